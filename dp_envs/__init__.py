@@ -1,0 +1,36 @@
+"""Gymnasium environments for dynamic programming. Importing this registers every `dp/...` id."""
+
+from dp_envs import catalog, registry
+from dp_envs.env import make_env
+from dp_envs.problems.actions import Ball, Box, Finite, Intervals
+from dp_envs.problems.base import Problem
+from dp_envs.problems.control_affine import ControlAffine
+from dp_envs.problems.convex import LinearConvex, MonotoneConvex
+from dp_envs.problems.costs import ConvexCost, OneNorm, Quadratic
+from dp_envs.problems.laws import LogNormal, Normal, Rademacher, Table, Uniform
+from dp_envs.problems.matrices import LinearMap
+from dp_envs.vector import make_vec_env
+
+__all__ = [
+    "Ball",
+    "Box",
+    "ControlAffine",
+    "ConvexCost",
+    "Finite",
+    "Intervals",
+    "LinearConvex",
+    "LinearMap",
+    "LogNormal",
+    "MonotoneConvex",
+    "Normal",
+    "OneNorm",
+    "Problem",
+    "Quadratic",
+    "Rademacher",
+    "Table",
+    "Uniform",
+    "make_env",
+    "make_vec_env",
+]
+
+registry.import_all(catalog)

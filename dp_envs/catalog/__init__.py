@@ -1,0 +1,1 @@
+"""The models, one per file. A file added here registers itself through `@model`."""

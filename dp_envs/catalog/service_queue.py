@@ -1,0 +1,82 @@
+"""Anselmi, Dufour and Prieto-Rumeau (2015), §5: one server that turns jobs away while busy.
+
+The state is the volume x of the job in service, 0 when idle. Jobs arrive at `arrival_rate` with
+the density 5x⁴. At the intensity a ≤ max_effort/x a job ends at the rate a/x and earns 1, while
+cost accrues at the rate holding_cost·x + effort_cost·a².
+"""
+
+import functools
+
+import numpy as np
+
+from dp_envs import checks
+from dp_envs.checks import Array
+from dp_envs.problems.actions import Intervals
+from dp_envs.problems.jump import JumpProcess
+from dp_envs.registry import model
+
+# Arrays, since NumPy converts a Python number on every use. _TINY keeps the idle 0/0 at 0.
+_ZERO, _TINY = np.array(0.0), np.array(1e-150)
+
+
+@model("dp/ServiceQueue-v0")
+def service_queue(
+    arrival_rate: float = 3.0,
+    max_effort: float = 1.0,
+    holding_cost: float = 0.1,
+    effort_cost: float = 0.05,
+    discount_rate: float = 0.5,
+) -> JumpProcess:
+    """Choose how hard a single server works, in continuous time."""
+    checks.number("arrival_rate", arrival_rate, above=0)
+    checks.number("max_effort", max_effort, above=0)
+    checks.number("holding_cost", holding_cost, least=0)
+    checks.number("effort_cost", effort_cost, above=0)
+    alpha = checks.number("discount_rate", discount_rate, above=0)
+
+    def limits(x: Array) -> tuple[Array, Array]:
+        return _ZERO, max_effort * np.sign(x) / np.maximum(x, _TINY)
+
+    def rate(x: Array, a: Array) -> Array:
+        return np.where(x, a / np.maximum(x, _TINY), arrival_rate)[:, 0]
+
+    def jump(x: Array, a: Array, uniforms: Array) -> Array:
+        return np.where(x, _ZERO, uniforms**0.2)
+
+    def cost_rate(x: Array, a: Array) -> Array:
+        return (holding_cost * x + a * effort_cost * a - a / np.maximum(x, _TINY))[:, 0]
+
+    def busy_cost(x: Array, idle: float) -> Array:
+        """The optimal cost with a job of volume x, given that of the idle state."""
+        # Where finishing is not worth the effort the root is not positive, and the server rests.
+        worth = np.maximum(alpha * (1 - idle) + holding_cost * x, 0.0) / effort_cost
+        a = np.minimum(max_effort / x, np.sqrt((alpha * x) ** 2 + worth) - alpha * x)
+        return (holding_cost * x**2 + effort_cost * a**2 * x + a * (idle - 1)) / (alpha * x + a)
+
+    @functools.cache
+    def idle_cost() -> float:
+        from scipy.integrate import quad
+        from scipy.optimize import brentq
+
+        def residual(idle: float) -> float:
+            mean = quad(lambda x: 5 * x**4 * busy_cost(x, idle), 0, 1, epsabs=1e-12, limit=200)[0]
+            return (alpha + arrival_rate) * idle - arrival_rate * mean
+
+        # No policy earns more than 1 per arrival, and resting costs at most the holding cost.
+        return brentq(residual, -1 - arrival_rate / alpha, 1 + holding_cost / alpha, xtol=1e-13)
+
+    def optimum(t: int, x: Array) -> Array:
+        busy = x[:, 0] > 0
+        return -np.where(busy, busy_cost(np.where(busy, x[:, 0], 1.0), idle_cost()), idle_cost())
+
+    return JumpProcess(
+        rate=rate,
+        jump=jump,
+        cost_rate=cost_rate,
+        discount_rate=alpha,
+        actions=Intervals(limits),
+        start=[0.0],
+        states=(0.0, 1.0),
+        optimum=optimum,
+        labels=["volume"],
+    )

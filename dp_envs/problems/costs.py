@@ -1,0 +1,167 @@
+"""Costs of a vector, evaluated on batches. The environment pays their negative."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dp_envs import checks
+from dp_envs.checks import Array
+
+
+class Cost(ABC):
+    """A convex function."""
+
+    floor: float = -math.inf
+    """No value lies below this."""
+
+    @abstractmethod
+    def value(self, x: Array) -> Array:
+        """Return shape (n,) for `x` of shape (n, d)."""
+
+    @abstractmethod
+    def subgradient(self, x: Array) -> Array:
+        """Return one subgradient per row of `x`."""
+
+
+class ConvexCost(Cost):
+    """A convex function given by two batched functions, and a `floor` under it if one is known."""
+
+    def __init__(
+        self,
+        value: Callable[[Array], Array],
+        subgradient: Callable[[Array], Array],
+        floor: float | None = None,
+    ) -> None:
+        self._value, self._subgradient = value, subgradient
+        if floor is not None:
+            self.floor = checks.number("floor", floor)
+
+    def value(self, x: Array) -> Array:
+        return self._value(x)
+
+    def subgradient(self, x: Array) -> Array:
+        return self._subgradient(x)
+
+
+class OneNorm(Cost):
+    """Σ weightᵢ·|xᵢ − centerᵢ|."""
+
+    floor = 0.0
+
+    def __init__(self, weight: Any = 1.0, center: Any = 0.0) -> None:
+        self.weight, self.center = checks.vectors(weight=weight, center=center)
+        checks.number("weight", self.weight.min(), least=0)
+
+    def value(self, x: Array) -> Array:
+        return (self.weight * np.abs(x - self.center)).sum(axis=1)
+
+    def subgradient(self, x: Array) -> Array:
+        return self.weight * np.sign(x - self.center)
+
+
+class Quadratic(Cost):
+    """(x − center)ᵀ·weight·(x − center) + linear·x + constant.
+
+    `weight` is a number, a diagonal or a positive semidefinite matrix.
+    """
+
+    def __init__(
+        self, weight: Any = 0.0, *, center: Any = 0.0, linear: Any = 0.0, constant: float = 0.0
+    ) -> None:
+        given = checks.numbers("weight", weight.toarray() if hasattr(weight, "toarray") else weight)
+        self._matrix = None
+        if given.ndim == 2:
+            given = checks.array("weight", given, len(given), len(given))
+            if np.count_nonzero(given) > np.count_nonzero(np.diag(given)):
+                self._matrix = (given + given.T) / 2
+            given = np.diag(given)
+        self._diagonal, self.center, self.linear = checks.vectors(
+            weight=given, center=center, linear=linear
+        )
+        self.constant = checks.number("constant", constant)
+        spectrum = self._diagonal if self._matrix is None else np.linalg.eigvalsh(self._matrix)
+        if spectrum.min() < -1e-12 * abs(spectrum).max():
+            raise ValueError(
+                "weight must be positive semidefinite for the cost to be convex, "
+                f"but has the eigenvalue {spectrum.min():g}"
+            )
+        self._curved, self._centred, self._sloped = (
+            bool(part.any()) for part in (self._diagonal, self.center, self.linear)
+        )
+        self.floor = self._minimum()
+
+    def _minimum(self) -> float:
+        if not self._sloped:
+            return self.constant
+        if len(self.linear) == 1:  # a scalar stands for any dimension, and the floor depends on it
+            return -math.inf
+        weight = self.expand(len(self.linear))[0]
+        shift = np.linalg.lstsq(2 * weight, -self.linear)[0]
+        if not np.allclose(2 * weight @ shift, -self.linear, rtol=1e-12, atol=0):
+            return -math.inf
+        return float(self.value((self.center + shift)[None])[0])
+
+    def expand(self, dim: int) -> tuple[Array, Array, float]:
+        """Return (W, l, c) such that the cost is xᵀWx + l·x + c in `dim` dimensions."""
+        diagonal, center, linear = (
+            np.broadcast_to(part, dim) for part in (self._diagonal, self.center, self.linear)
+        )
+        weight = np.diag(diagonal) if self._matrix is None else self._matrix
+        return weight, linear - 2 * weight @ center, self.constant + float(center @ weight @ center)
+
+    @property
+    def is_zero(self) -> bool:
+        return not (self._curved or self._sloped or self.constant)
+
+    def value(self, x: Array) -> Array:
+        if self._curved:
+            z = x - self.center if self._centred else x
+            if self._matrix is not None:
+                total = np.vecdot(z @ self._matrix, z)
+            elif len(self._diagonal) == x.shape[1]:
+                total = (z * z).dot(self._diagonal)
+            else:
+                total = self._diagonal[0] * np.einsum("ij,ij->i", z, z)
+        else:
+            total = np.zeros(len(x))
+        if self._sloped:
+            total += x.dot(self.linear) if len(self.linear) > 1 else self.linear[0] * x.sum(axis=1)
+        return total + self.constant if self.constant else total
+
+    def subgradient(self, x: Array) -> Array:
+        z = x - self.center
+        return 2 * (z * self._diagonal if self._matrix is None else z @ self._matrix) + self.linear
+
+    def sized(self, name: str, dim: int) -> "Quadratic":
+        """Return the same cost with its scalars spelled out for `dim` coordinates."""
+        if len(self.center) == dim:
+            return self
+        if len(self.center) != 1:
+            raise ValueError(f"{name} must act on {dim} coordinates, not {len(self.center)}")
+        diagonal = np.repeat(self._diagonal, dim)
+        return Quadratic(diagonal, center=self.center, linear=self.linear, constant=self.constant)
+
+
+def as_cost(name: str, cost: Any, probe: Array) -> Cost:
+    """Return `cost`, or zero for None, after checking its shapes on the batch `probe`."""
+    n, dim = probe.shape
+    if cost is None:
+        cost = Quadratic()
+    if isinstance(cost, Quadratic):
+        return cost.sized(name, dim)
+    if not isinstance(cost, Cost):
+        raise ValueError(f"{name} must be a Quadratic, OneNorm or ConvexCost, not {cost!r}")
+    checks.array(f"the value of {name} on {n} states", cost.value(probe), n)
+    checks.array(f"the subgradient of {name} on {n} states", cost.subgradient(probe), n, dim)
+    return cost
+
+
+def as_control_cost(cost: Any, dim: int) -> Quadratic:
+    """Return `cost` as a quadratic; a number, a diagonal or a matrix is taken as its weight."""
+    if isinstance(cost, Cost) and not isinstance(cost, Quadratic):
+        raise ValueError("control_cost must be a Quadratic, or its weight")
+    quadratic = cost if isinstance(cost, Quadratic) else Quadratic(cost)
+    return quadratic.sized("control_cost", dim)
