@@ -1,0 +1,120 @@
+"""Reinforcement-learning baselines. PyTorch is loaded only when one is trained or read."""
+
+import dataclasses
+import importlib.util
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from dp_agents.agent import Agent
+from dp_envs import Finite, Problem, checks
+from dp_envs.checks import Array
+
+
+@dataclasses.dataclass(kw_only=True, eq=False)
+class SB3Agent(Agent):
+    """An algorithm of Stable-Baselines3, trained on the problem's simulator by `plan`.
+
+    Args:
+        algorithm: "ppo", "a2c", "sac", "td3" or "dqn".
+        timesteps: the training budget; by default that of the algorithm.
+        hyperparameters: arguments for the algorithm's constructor, laid over the defaults.
+    """
+
+    algorithm: str = "ppo"
+    timesteps: int | None = None
+    hyperparameters: dict[str, Any] | None = None
+
+    role = "learner"
+    budget: ClassVar[int]
+
+    def __new__(cls, **options: Any) -> "SB3Agent":
+        # The algorithm's own class gives the agent its name, its budget and its needs.
+        if cls is SB3Agent:
+            name = checks.choice("algorithm", options.get("algorithm", "ppo"), _ALGORITHMS)
+            cls = _ALGORITHMS[name]
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("algorithm", self.algorithm, [self.name])
+        budget = self.budget if self.timesteps is None else self.timesteps
+        self.timesteps = checks.integer("timesteps", budget)
+        if not isinstance(self.hyperparameters, dict | None):
+            raise ValueError(f"hyperparameters must be a dict, not {self.hyperparameters!r}")
+        if not rl_installed():
+            raise ImportError(
+                f"The {self.name} agent needs Stable-Baselines3: "
+                "run pip install '.[rl]' in the dp-suite folder"
+            )
+
+    @classmethod
+    def missing(cls, problem: Problem) -> str | None:
+        finite = isinstance(problem.actions, Finite)
+        if cls.name == "dqn" and not finite:
+            return "finitely many actions"
+        return "continuous actions" if cls.name in ("sac", "td3") and finite else None
+
+    def _learner(self) -> Any:
+        from dp_agents.baselines.learner import Learner
+
+        return Learner(self.name, self.problem, self.seed, self.hyperparameters or {})
+
+    def _plan(self) -> dict[str, Any]:
+        self._policy, steps = self._learner().train(self.timesteps, self._report)
+        return {"timesteps": steps}
+
+    def _actions(self, t: int, x: Array) -> Array:
+        return self._policy.act(self.problem.observe(t, x))
+
+    def _arrays(self) -> dict[str, Array]:
+        return self._policy.arrays()
+
+    def _restore(self, arrays: Mapping[str, Array]) -> None:
+        self._policy = self._learner().restore(arrays)
+
+
+def rl_installed() -> bool:
+    return importlib.util.find_spec("stable_baselines3") is not None
+
+
+@dataclasses.dataclass(kw_only=True, eq=False)
+class PPOAgent(SB3Agent):
+    """Proximal policy optimisation."""
+
+    algorithm: str = "ppo"
+    name, budget = "ppo", 1_000_000
+
+
+@dataclasses.dataclass(kw_only=True, eq=False)
+class A2CAgent(SB3Agent):
+    """Advantage actor-critic."""
+
+    algorithm: str = "a2c"
+    name, budget = "a2c", 2_000_000
+
+
+@dataclasses.dataclass(kw_only=True, eq=False)
+class SACAgent(SB3Agent):
+    """Soft actor-critic."""
+
+    algorithm: str = "sac"
+    name, budget = "sac", 200_000
+
+
+@dataclasses.dataclass(kw_only=True, eq=False)
+class TD3Agent(SB3Agent):
+    """Twin delayed deep deterministic policy gradient."""
+
+    algorithm: str = "td3"
+    name, budget = "td3", 200_000
+
+
+@dataclasses.dataclass(kw_only=True, eq=False)
+class DQNAgent(SB3Agent):
+    """Deep Q-learning."""
+
+    algorithm: str = "dqn"
+    name, budget = "dqn", 400_000
+
+
+_ALGORITHMS = {kind.name: kind for kind in (PPOAgent, A2CAgent, SACAgent, TD3Agent, DQNAgent)}

@@ -1,0 +1,48 @@
+"""The batched simulator behind Stable-Baselines3's own vector interface."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode
+from stable_baselines3.common.vec_env import VecEnv
+
+from dp_envs import Problem, make_vec_env
+from dp_envs.checks import Array
+
+
+class BatchedVecEnv(VecEnv):
+    def __init__(self, problem: Problem, n: int) -> None:
+        self._env = env = make_vec_env(problem, n, autoreset_mode=AutoresetMode.SAME_STEP)
+        super().__init__(n, env.single_observation_space, env.single_action_space)
+
+    def reset(self) -> Array:
+        observations, _ = self._env.reset(seed=self._seeds[0])
+        self._reset_seeds()
+        return observations
+
+    def step_async(self, actions: Array) -> None:
+        self._actions = actions
+
+    def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
+        observations, rewards, terminated, truncated, info = self._env.step(self._actions)
+        done = terminated | truncated
+        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
+        for i in np.flatnonzero(done):
+            infos[i]["terminal_observation"] = info["final_obs"][i]
+            infos[i]["TimeLimit.truncated"] = bool(truncated[i])
+        return observations, rewards, done, infos
+
+    def close(self) -> None:
+        self._env.close()
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        return [getattr(self._env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        raise TypeError("The episodes share one simulator, so they have no attributes of their own")
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+        raise TypeError("The episodes share one simulator, so they have no methods of their own")
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        return [False for _ in self._get_indices(indices)]

@@ -1,0 +1,75 @@
+"""Intervals that say what each of their sides rests on."""
+
+import decimal
+import math
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Why one side of an interval holds. Exact and proved sides hold up to rounding."""
+
+    kind: Literal["exact", "proved", "statistical", "absent"]
+    source: str = ""
+    confidence: float = 1.0
+
+    def __str__(self) -> str:
+        level = f" at {100 * self.confidence:.4g}%" if self.kind == "statistical" else ""
+        return f"{self.kind}{level}" + (f": {self.source}" if self.source else "")
+
+
+ABSENT = Basis("absent")
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """An interval, or one for each state of a batch. An absent side is infinite.
+
+    In a batch, a basis speaks for the finite entries of its side.
+    """
+
+    lower: Any = -math.inf
+    upper: Any = math.inf
+    lower_basis: Basis = ABSENT
+    upper_basis: Basis = ABSENT
+
+    @property
+    def width(self) -> Any:
+        return self.upper - self.lower
+
+    @property
+    def confidence(self) -> float:
+        """The least probability with which both sides hold."""
+        return self.lower_basis.confidence + self.upper_basis.confidence - 1
+
+    def rounded(self, digits: int) -> str:
+        """Write one interval to `digits` significant digits, outwards so that it still holds."""
+        lower, upper = (
+            float(decimal.Context(digits, rounding).create_decimal(repr(float(end))))
+            for end, rounding in (
+                (self.lower, decimal.ROUND_FLOOR),
+                (self.upper, decimal.ROUND_CEILING),
+            )
+        )
+        return f"[{lower:.{digits}g}, {upper:.{digits}g}]"
+
+    def __str__(self) -> str:
+        ends = f"{self.lower} to {self.upper}" if np.ndim(self.lower) else self.rounded(9)
+        return f"{ends} (lower {self.lower_basis}; upper {self.upper_basis})"
+
+    def to_json(self) -> dict[str, Any]:
+        """Return one interval as plain data, with null for an absent side."""
+        sides = {"lower": float(self.lower), "upper": float(self.upper)}
+        return asdict(self) | {k: x if math.isfinite(x) else None for k, x in sides.items()}
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "Bounds":
+        return cls(
+            -math.inf if data["lower"] is None else data["lower"],
+            math.inf if data["upper"] is None else data["upper"],
+            Basis(**data["lower_basis"]),
+            Basis(**data["upper_basis"]),
+        )

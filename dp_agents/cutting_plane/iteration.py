@@ -1,0 +1,121 @@
+"""One iteration of Algorithm 1: simulate the greedy policy, then cut along its paths."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from dp_agents.cutting_plane import convexity
+from dp_agents.cutting_plane.cuts import Cuts
+from dp_agents.cutting_plane.linear import LinearSweeps
+from dp_agents.cutting_plane.monotone import MonotoneSweeps
+from dp_agents.cutting_plane.sweeps import Paths, Sweeps
+from dp_envs import LinearConvex, MonotoneConvex, Quadratic
+from dp_envs.checks import Array
+from dp_envs.problems.convex import Convex
+from dp_envs.problems.costs import Cost
+
+# A discounted path is followed until the discount has fallen to this.
+_PATH_DISCOUNT = 1e-3
+# Its cuts are kept if they gain this share of what its best one gains.
+_LEAST_GAIN = 1e-2
+
+
+def make_sweeps(problem: Convex, noise_points: int) -> Sweeps:
+    """Return the sweeps of `problem`, with its noise coarsened where Jensen's inequality allows."""
+    if isinstance(problem, LinearConvex):
+        matrices = {id(stage.C): stage.C for stage in problem.stages}.values()
+        scale = np.sqrt(sum((C.dense**2).sum(axis=0) for C in matrices))
+        return LinearSweeps(problem, problem.noise.conditional_means(noise_points, scale))
+    assert isinstance(problem, MonotoneConvex)
+    points = noise_points if problem.convex_in_noise else int(problem.noise.atoms)
+    return MonotoneSweeps(problem, problem.noise.conditional_means(points))
+
+
+def path_length(problem: Convex) -> int:
+    return problem.horizon or math.ceil(math.log(_PATH_DISCOUNT) / math.log(problem.discount))
+
+
+def state_costs(problem: Convex, first: int, steps: int) -> Iterator[tuple[str, Cost, Any]]:
+    """Yield each cost of the state that is not zero, with the columns of a path where it is due."""
+    costs: list[tuple[str, Cost, Any]] = [("state_cost", problem.running_cost(0), slice(steps))]
+    if len(problem.running_costs) > 1:
+        costs = [
+            ("state_cost", problem.running_cost(first + j), slice(j, j + 1)) for j in range(steps)
+        ]
+    if problem.horizon is not None:
+        costs.append(("terminal_cost", problem.terminal_cost, slice(steps, steps + 1)))
+    return (entry for entry in costs if not (isinstance(entry[1], Quadratic) and entry[1].is_zero))
+
+
+def path_costs(problem: Convex, first: int, paths: Paths) -> Array:
+    """Return the cost that each path of a finite horizon really incurs."""
+    n, steps, m = paths.controls.shape
+    costs = np.zeros((n, steps + 1))
+    for _, cost, columns in state_costs(problem, first, steps):
+        costs[:, columns] += cost.value(paths.states[:, columns].reshape(-1, problem.dim)).reshape(
+            n, -1
+        )
+    if len(problem.control_costs) == 1:
+        costs[:, :-1] += problem.control_cost(0).value(paths.controls.reshape(-1, m)).reshape(n, -1)
+    else:
+        for j in range(steps):
+            costs[:, j] += problem.control_cost(first + j).value(paths.controls[:, j])
+    return costs @ problem.discount ** np.arange(steps + 1)
+
+
+class Iteration:
+    """Paths of the greedy policy, which can then be turned into cuts.
+
+    Attributes:
+        bound: the cuts' value at each path's start.
+        gap: the discounted Bellman residuals along each path. Their expectation is the policy's
+            cost less `bound`; without noise each is exactly that.
+    """
+
+    def __init__(self, sweeps: Sweeps, cuts: Cuts, starts: Array, rng: np.random.Generator) -> None:
+        self.sweeps, self.cuts = sweeps, cuts
+        problem, n = sweeps.problem, len(starts)
+        steps = path_length(problem)
+        noise = problem.noise.sample(rng, n * steps).reshape(n, steps, problem.noise.dim)
+        self.paths = paths = sweeps.forward(cuts, 0, starts, noise)
+        self.costs = np.zeros((n, steps + (problem.horizon is not None)))
+        for _, cost, columns in state_costs(problem, 0, steps):
+            self.costs[:, columns] = cost.value(self._states(columns)).reshape(n, -1)
+        self.bound, self.gap = paths.height[:, 0], np.full(n, np.inf)
+        if np.isfinite(paths.height).all():
+            residuals = self.costs - paths.height[:, : self.costs.shape[1]]
+            residuals[:, :steps] += paths.ahead
+            self.gap = residuals @ problem.discount ** np.arange(self.costs.shape[1])
+
+    def _states(self, columns: slice) -> Array:
+        return self.paths.states[:, columns].reshape(-1, self.sweeps.problem.dim)
+
+    def cut(self, witnesses: Array) -> Array:
+        """Add a cut at every state where one raises the subsolution; return the cuts' values."""
+        problem, cuts = self.sweeps.problem, self.cuts
+        (n, columns), steps = self.costs.shape, self.paths.ahead.shape[1]
+        rows = cuts.reserve(n, columns)
+        planes = cuts.pool.planes
+        planes[rows] = 0.0
+        for name, cost, due in state_costs(problem, 0, steps):
+            x, values, slopes = convexity.tangents(
+                problem, name, cost, self._states(due), witnesses
+            )
+            planes[rows[:, due].ravel()] = np.column_stack([slopes, values - np.vecdot(slopes, x)])
+        if isinstance(self.sweeps, MonotoneSweeps):
+            self.sweeps.witnesses = witnesses[::8]
+        values = self.costs.copy()
+        values[:, :steps] += self.sweeps.backward(cuts, self.paths, rows)
+        if not np.isfinite(values).all():
+            raise ValueError(f"The cost of {problem} overflows: the controls cannot hold the state")
+        gains = values - self.paths.height[:, :columns]
+        keep = gains > 1e-14 * np.abs(values)
+        if (
+            problem.horizon is None
+        ):  # paths crowd into the steady state, and would fill it with cuts
+            gains *= problem.discount ** np.arange(columns)
+            keep &= gains >= _LEAST_GAIN * gains.max(axis=1, keepdims=True)
+        cuts.commit(rows, keep)
+        return values

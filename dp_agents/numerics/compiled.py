@@ -1,0 +1,63 @@
+"""Numba kernels: how they are compiled, timed and spread over cores.
+
+Kernels release the GIL and run on plain threads. Unlike Numba's own thread pool that is safe
+after a fork and under other threads, and it compiles several times faster.
+"""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+from numba.extending import register_jitable
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+# Starting threads costs about as much as this many arithmetic operations.
+_WORTH_A_THREAD = 1e6
+# Sums may be reordered, so that they vectorise; infinities and NaN keep their meaning.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Kernel) -> Kernel:
+    """Compile on first use, and keep the result on disk if any cache folder is writable."""
+    try:
+        return numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def inner(function: Kernel) -> Kernel:
+    """Mark a function that kernels call. It compiles faster, and from Python runs uncompiled."""
+    return register_jitable(**_OPTIONS)(function)
+
+
+@contextlib.contextmanager
+def compile_clock() -> Iterator[Callable[[], float]]:
+    """Yield a function that gives, after the block, its seconds of compiling or loading kernels."""
+    listener = event.TimingListener()
+    with event.install_listener("numba:compiler_lock", listener):
+        yield lambda: listener.duration if listener.done else 0.0
+
+
+def cores() -> int:
+    """Return the threads to use: NUMBA_NUM_THREADS, which joblib's workers set too, or all."""
+    return int(os.environ.get("NUMBA_NUM_THREADS") or numba.config.NUMBA_DEFAULT_NUM_THREADS)
+
+
+def spread(task: Callable[[int, int], Any], n: int, operations: float) -> None:
+    """Call `task(start, stop)` on pieces of range(n), in threads if `operations` in all are many.
+
+    Pieces must not depend on each other, so that the result is the same on any number of cores.
+    """
+    threads = min(cores(), n, int(operations / _WORTH_A_THREAD))
+    if threads <= 1:
+        task(0, n)
+        return
+    pieces = min(n, 4 * threads)
+    edges = [n * i // pieces for i in range(pieces + 1)]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(task, edges[:-1], edges[1:]))

@@ -1,0 +1,76 @@
+"""A problem's fingerprint. Its functions cannot be saved, so their answers at sample points are."""
+
+import numpy as np
+
+from dp_envs.checks import Array
+from dp_envs.problems.base import Problem
+from dp_envs.problems.laws import Table
+
+_ROWS = 32
+
+
+def record(problem: Problem) -> dict[str, Array]:
+    """Return sample inputs together with the answers of `problem`."""
+    rng = np.random.default_rng(0)
+    x = problem.start.sample(rng, _ROWS)
+    # Episodes of unequal length spread the states over the places that the problem reaches.
+    for t in range(min(problem.max_steps or _ROWS, _ROWS)):
+        u = problem.actions.to_controls(x, problem.actions.sample(rng, _ROWS))
+        y, _, ended, _ = problem.step(t, x, u, problem.noise.sample(rng, _ROWS))
+        x = np.where(((np.arange(_ROWS) > t) & ~ended)[:, None], y, x)
+    if not np.isfinite(problem.states).any():
+        x[::4] += np.geomspace(0.1, 100, _ROWS // 4)[:, None] * rng.standard_normal(x[::4].shape)
+    inputs = {
+        "x": x,
+        "a": problem.actions.sample(rng, _ROWS),
+        "w": problem.noise.sample(rng, _ROWS),
+    }
+    return inputs | _declarations(problem) | _answers(problem, inputs)
+
+
+def difference(saved: dict[str, Array], problem: Problem) -> str | None:
+    """Name the first thing in which `problem` departs from a record."""
+    return _first(saved, _declarations(problem)) or _first(saved, _answers(problem, saved))
+
+
+def _first(saved: dict[str, Array], found: dict[str, Array]) -> str | None:
+    for key, value in found.items():
+        old = saved.get(key)
+        size = np.abs(value[np.isfinite(value)]).max(initial=0.0)
+        if old is None or old.shape != value.shape:
+            return f"the {key} differ"
+        if not np.allclose(old, value, rtol=1e-10, atol=1e-13 * size, equal_nan=True):
+            return f"the {key} differ"
+    return None
+
+
+def _declarations(problem: Problem) -> dict[str, Array]:
+    noise = problem.noise
+    coarse: Table = noise.conditional_means(64)
+    space = problem.actions.space()
+    return {
+        "dimensions": np.array(
+            [problem.dim, noise.dim, getattr(space, "n", 0), *(space.shape or ())]
+        ),
+        "horizons or discounts": np.array([problem.horizon or 0, problem.discount]),
+        "state limits": np.array(problem.states),
+        "noise moments": np.append(noise.mean, noise.covariance),
+        "noise laws": np.append(coarse.points, coarse.weights),
+    }
+
+
+def _answers(problem: Problem, inputs: dict[str, Array]) -> dict[str, Array]:
+    x, w = inputs["x"], inputs["w"]
+    u = problem.actions.to_controls(
+        x, inputs["a"].astype(float) if inputs["a"].ndim > 1 else inputs["a"]
+    )
+    last = (problem.horizon or 1) - 1
+    mix = np.cos(np.arange(problem.dim))
+    # Each stage is summarised by one mixture of its next states, to keep the record small.
+    steps = [
+        (y @ mix, reward, ended)
+        for t in (sorted({0, last}) if problem.stationary else range(last + 1))
+        for y, reward, ended, _ in [problem.step(t, x, u, w)]
+    ]
+    moves, rewards, ends = np.array(steps, dtype=float).transpose(1, 0, 2)
+    return {"controls": u, "transitions": moves, "rewards": rewards, "terminations": ends}
