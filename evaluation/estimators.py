@@ -1,0 +1,72 @@
+"""Means with their sampling error, and the random streams that feed them."""
+
+import math
+import zlib
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from dp_agents.bounds import ABSENT, Basis, Bounds
+from dp_envs.checks import Array
+
+
+def stream(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
+    """Return a generator that is independent of other purposes', and of any planner's."""
+    key = (zlib.crc32(purpose.encode()), index)
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+
+
+class Interval(NamedTuple):
+    lower: float
+    upper: float
+
+
+class Estimate(NamedTuple):
+    """A mean of `n` independent samples, or with another `kind` a number that is certain.
+
+    `slack` is an allowance for bias, such as a truncated tail, which widens both sides.
+    """
+
+    mean: float
+    source: str
+    kind: Literal["exact", "proved", "statistical"] = "proved"
+    stderr: float = 0.0
+    n: int = 1
+    slack: float = 0.0
+
+    @classmethod
+    def of(cls, samples: Array, source: str, slack: float = 0.0) -> "Estimate":
+        n = len(samples)
+        # Measured from the first sample, equal samples have a spread of exactly zero.
+        spread = float(np.std(samples - samples[0], ddof=1)) if n > 1 else math.inf
+        return cls(float(np.mean(samples)), source, "statistical", spread / math.sqrt(n), n, slack)
+
+    def margin(self, risk: float) -> float:
+        """Return the distance from the mean that the truth exceeds, on one side, with `risk`."""
+        if self.kind != "statistical":
+            return self.slack
+        return self.slack - float(stdtrit(max(self.n - 1, 1), risk)) * self.stderr
+
+    def interval(self, confidence: float) -> Interval:
+        margin = self.margin((1 - confidence) / 2)
+        return Interval(self.mean - margin, self.mean + margin)
+
+
+def bracket(lower: Sequence[Estimate], upper: Sequence[Estimate], confidence: float) -> Bounds:
+    """Return the tightest interval from estimates of things below and above the truth."""
+    risk = (1 - confidence) / 2
+    (low, low_basis), (high, high_basis) = _tightest(lower, -1, risk), _tightest(upper, 1, risk)
+    return Bounds(low, high, low_basis, high_basis)
+
+
+def _tightest(estimates: Sequence[Estimate], side: int, risk: float) -> tuple[float, Basis]:
+    # The best of several statistical bounds fails if any does, so they share the risk.
+    share = risk / max(1, sum(e.kind == "statistical" for e in estimates))
+    best, basis = math.inf, ABSENT
+    for estimate in estimates:
+        if (end := side * estimate.mean + estimate.margin(share)) < best:
+            level = 1 - risk if estimate.kind == "statistical" else 1.0
+            best, basis = end, Basis(estimate.kind, estimate.source, level)
+    return side * best, basis

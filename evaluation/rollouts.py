@@ -1,0 +1,147 @@
+"""Episodes of a policy: in batches on a problem, or one by one through an environment's `step`.
+
+Episode i gets the same start and the same noise whatever the policy, so that differences
+between policies are not drowned in luck.
+"""
+
+import itertools
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from dp_envs import Problem, checks
+from dp_envs.checks import Array
+from dp_envs.env import Env
+from dp_envs.problems.laws import Law
+from dp_envs.vector import VectorEnv
+from evaluation.estimators import stream
+from evaluation.policies import Policy, as_policy
+
+BATCH = 4096
+
+Luck = Callable[[int, Array, Array, Array], Array | None]
+
+
+class Rollouts(NamedTuple):
+    returns: Array
+    steps: int
+    acting_seconds: float
+    tail: float = 0.0
+    """The size of the mean return lost to truncation, were the last rewards to go on for ever."""
+
+
+def simulated_problem(env: Any) -> Problem | None:
+    """Return the problem that `env` is exactly, or None if a wrapper or other code may alter it."""
+    while type(env) in (gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker):
+        env = env.env
+    if isinstance(env, Problem):
+        return env
+    if isinstance(env, Env) and type(env).step is Env.step and type(env).reset is Env.reset:
+        return env.problem
+    if type(env) is VectorEnv and env.limit == (env.problem.max_steps or math.inf):
+        return env.problem
+    return None
+
+
+def starts(law: Law, episodes: int, seed: int, purpose: str) -> Callable[[int], Array]:
+    """Return a function from the number of a batch to its first states."""
+    return lambda i: law.sample(
+        stream(seed, f"{purpose} starts", i), min(BATCH, episodes - i * BATCH)
+    )
+
+
+def policy_for(agent: Any, problem: Problem, first: Array, seed: int) -> Policy:
+    return as_policy(agent, problem.observe(0, first[:1])[0], problem.actions.shape, seed)
+
+
+def simulate(
+    policy: Policy,
+    problem: Problem,
+    first: Callable[[int], Array],
+    episodes: int,
+    seed: int,
+    purpose: str,
+    discount: float,
+    luck: Luck | None = None,
+) -> Rollouts:
+    """Run `episodes` episodes, holding one batch of them at a time."""
+    checks.memory(f"The returns of {episodes} episodes", 32.0 * episodes, "Lower episodes.")
+    parts = [
+        _batch(policy, problem, first(i), stream(seed, f"{purpose} noise", i), discount, luck)
+        for i in range(math.ceil(episodes / BATCH))
+    ]
+    returns, steps, seconds, tails = zip(*parts, strict=True)
+    return Rollouts(
+        _finite(np.concatenate(returns)), sum(steps), sum(seconds), sum(tails) / episodes
+    )
+
+
+def _batch(
+    policy: Policy,
+    problem: Problem,
+    x: Array,
+    rng: np.random.Generator,
+    discount: float,
+    luck: Luck | None,
+) -> Rollouts:
+    n, steps, seconds, weight = len(x), 0, 0.0, 1.0
+    returns = np.zeros(n)
+    live: Any = slice(None)
+    for t in itertools.count():
+        observations = problem.observe(t, x)
+        began = time.perf_counter()
+        actions = policy.act(observations)
+        seconds += time.perf_counter() - began
+        steps += len(x)
+        u = problem.actions.to_controls(x, problem.actions.check(actions, len(x)))
+        # Ended episodes draw their noise too, so that the others' does not shift.
+        w = problem.noise.sample(rng, n)[live]
+        now = 0 if problem.horizon is None else t
+        y, reward, ended, _ = problem.step(now, x, u, w)
+        returns[live] += weight * reward
+        weight *= discount
+        if luck and (fortune := luck(now, x, u, w)) is not None:
+            returns[live] -= weight * fortune
+        if ended.all():
+            return Rollouts(returns, steps, seconds)
+        if t + 1 == problem.max_steps:
+            break
+        x = y
+        if ended.any():
+            x, live = y[~ended], np.arange(n)[live][~ended]
+    tail = weight / (1 - discount) * np.abs(reward[~ended]).sum() if discount < 1 else 0.0
+    return Rollouts(returns, steps, seconds, float(tail))
+
+
+def step_through(
+    agent: Any, env: gym.Env[Any, Any], start: Any, episodes: int, seed: int, discount: float
+) -> Rollouts:
+    """Run `episodes` episodes through the environment's own `reset` and `step`."""
+    options = None if start is None else {"state": start}
+    returns, steps, seconds, policy = np.zeros(episodes), 0, 0.0, None
+    for i, episode_seed in enumerate(stream(seed, "resets").integers(2**63, size=episodes)):
+        observation, _ = env.reset(seed=int(episode_seed), options=options and dict(options))
+        policy = policy or as_policy(agent, observation, env.action_space.shape, seed)
+        for t in itertools.count():
+            began = time.perf_counter()
+            action = policy.act_once(observation, first=t == 0)
+            seconds += time.perf_counter() - began
+            observation, reward, terminated, truncated, _ = env.step(action)
+            returns[i] += discount**t * float(reward)
+            steps += 1
+            if terminated or truncated:
+                break
+    return Rollouts(_finite(returns), steps, seconds)
+
+
+def _finite(returns: Array) -> Array:
+    if not np.isfinite(returns).all():
+        raise ValueError(
+            f"Episode {np.isfinite(returns).argmin()} has a return that is not finite: "
+            "the state ran away under this policy, or a reward is NaN"
+        )
+    return returns

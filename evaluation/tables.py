@@ -1,0 +1,53 @@
+"""Tables for the terminal."""
+
+import io
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import rich.box
+import rich.table
+from rich.console import Console
+from rich.text import Text
+
+
+class Table(NamedTuple):
+    """Cells are text, numbers, or None for a blank."""
+
+    title: str
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    notes: Sequence[str] = ()
+
+
+def show(tables: Iterable[Table], console: Console) -> None:
+    # Text objects keep square brackets in a user's labels from being read as markup.
+    for table in tables:
+        grid = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+        for column in table.columns:
+            grid.add_column(Text(column), overflow="fold")
+        for row in table.rows:
+            grid.add_row(*(Text(_cell(value)) for value in row))
+        console.print(Text(table.title, style="bold"))
+        console.print(grid)
+        for note in table.notes:
+            console.print(Text(note, style="dim"))
+        console.print()
+
+
+def as_text(tables: Iterable[Table]) -> str:
+    buffer = io.StringIO()
+    show(tables, Console(file=buffer, width=110, force_jupyter=False, color_system=None))
+    return "\n".join(line.rstrip() for line in buffer.getvalue().rstrip().splitlines())
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def seconds(value: float | None) -> str:
+    if value is None:
+        return ""
+    for unit, size in (("s", 1.0), ("ms", 1e-3)):
+        if value >= size:
+            return f"{float(f'{value / size:.3g}'):g} {unit}"
+    return f"{float(f'{value * 1e6:.2g}'):g} µs"
