@@ -178,11 +178,15 @@ class Agent(ABC):
     def _bounds(self, t: int, x: Array) -> Bounds:
         return Bounds()
 
+    def _guide(self, t: int, x: Array) -> Array | None:
+        """Return a quick estimate of the optimal values for control variates, or None."""
+        return None
+
     def _luck(self, t: int, x: Array, u: Array, w: Array) -> Array | None:
         """Estimate what the noise `w` adds to the value of the next state, or return None.
 
         Whatever the states and controls, its mean over the problem's noise must be exactly zero.
-        A certificate subtracts it from the rewards, which keeps their mean and lowers their spread.
+        It is a control variate in closed form, which is preferred to one made from `_guide`.
         """
         return None
 

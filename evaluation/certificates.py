@@ -4,6 +4,7 @@ No policy beats the optimum, so rollouts bound it from below. From above it is b
 closed form, by a planner's proof, or by a dual that is estimated on fresh samples.
 """
 
+import math
 import weakref
 from collections.abc import Sequence
 from typing import Any
@@ -17,10 +18,12 @@ from dp_envs.checks import Array
 from dp_envs.problems.laws import Law
 from evaluation import rollouts
 from evaluation.duals import DUALS
-from evaluation.estimators import Estimate, bracket, stream
+from evaluation.estimators import Estimate, bracket, samples_needed, stream
 from evaluation.policies import check_policy
+from evaluation.variates import Luck, variate
 
 EPISODES = 8192
+_PILOT = 512
 # Random starts come in this many independent groups, each spread evenly over the start law.
 _GROUPS = 32
 
@@ -31,7 +34,7 @@ def certify(
     agent: Any,
     env: Any,
     *,
-    episodes: int = EPISODES,
+    episodes: int | None = None,
     seed: int = 0,
     start: Any = None,
     confidence: float = 0.95,
@@ -42,7 +45,8 @@ def certify(
     Args:
         agent: the policy whose rollouts give the lower side; anything that `evaluate` takes.
         env: a problem or its environment, without wrappers.
-        episodes: the samples behind each statistical side.
+        episodes: the rollouts, to which a dual's samples are scaled. By default 8,192; with a
+            planner's control variate, a pilot run picks from 2,048 to 65,536.
         start: the first state, without the time.
         confidence: the least probability that both sides hold.
         planners: further planned agents, whose bounds are used too.
@@ -51,7 +55,8 @@ def certify(
     is planned with its defaults for the upper side.
     """
     check_policy(agent)
-    episodes = checks.integer("episodes", episodes, least=2)
+    given = None if episodes is None else checks.integer("episodes", episodes, least=2)
+    episodes = given or EPISODES
     seed = checks.integer("seed", seed, least=0)
     confidence = checks.number("confidence", confidence, above=0, below=1)
     problem = rollouts.simulated_problem(env)
@@ -64,7 +69,8 @@ def certify(
     checks.memory(f"{episodes} episodes", 24.0 * episodes * problem.dim, "Lower episodes.")
     x = _starts(law, episodes, seed)
     agents = _planned_for(problem, [agent, *planners])
-    lower, upper = [_policy_value(agent, agents, problem, law, x, start, episodes, seed)], []
+    lower: list[Estimate] = []
+    upper: list[Estimate] = []
     if known := _known(problem, x):
         upper.append(known)
     else:
@@ -82,6 +88,9 @@ def certify(
                 side.append(
                     _mean_over_starts(values, f"{planner.name}, {basis.source}", basis.kind)
                 )
+    ceiling = min((estimate.mean for estimate in upper), default=math.inf)
+    luck = variate(problem, agents, stream(seed, "certify variate"))
+    lower.append(_policy_value(agent, problem, start, x, given, luck, ceiling, seed))
     return _consistent(lower, upper, confidence)
 
 
@@ -107,11 +116,6 @@ def reference_bracket(
         best, *others = _references(problem, [], seed)
         cache[key] = certify(best, problem, planners=others, **settings)
     return cache[key]
-
-
-def certain(problem: Problem, start: Law) -> bool:
-    """Whether one episode shows a deterministic policy's whole return."""
-    return problem.deterministic and start.atoms == 1 and problem.horizon is not None
 
 
 def _planned_for(problem: Problem, agents: Sequence[Any]) -> list[Agent]:
@@ -156,31 +160,41 @@ def _known(problem: Problem, x: Array) -> Estimate | None:
 
 def _policy_value(
     agent: Any,
-    agents: Sequence[Agent],
     problem: Problem,
-    law: Law,
-    x: Array,
     start: Any,
-    episodes: int,
+    x: Array,
+    episodes: int | None,
+    luck: Luck | None,
+    ceiling: float,
     seed: int,
 ) -> Estimate:
-    source, once = "rollouts of the policy", certain(problem, law)
-    n = 1 if once else len(x) if len(x) > 1 else episodes
+    """Roll out once from each row of `x`, or `episodes` times from its only row."""
     policy = rollouts.policy_for(agent, problem, x, seed)
-    if policy.batched:
+
+    def run(n: int, purpose: str) -> rollouts.Rollouts:
+        if not policy.batched:
+            return rollouts.step_through(agent, make_env(problem), start, n, seed, problem.discount)
         rows = np.broadcast_to(x, (n, problem.dim))
 
         def first(i: int) -> Array:
             return rows[i * rollouts.BATCH : (i + 1) * rollouts.BATCH].copy()
 
-        luck = agent._luck if any(agent is planner for planner in agents) else None
-        runs = rollouts.simulate(policy, problem, first, n, seed, "certify", problem.discount, luck)
-    else:
-        runs = rollouts.step_through(agent, make_env(problem), start, n, seed, problem.discount)
-    if once:  # whatever one episode earns can be earned, even if the policy rolled dice for it
-        return Estimate(float(runs.returns[0]), "the policy's own return")
-    samples = runs.returns if len(x) == 1 else runs.returns.reshape(_GROUPS, -1).mean(axis=1)
-    return Estimate.of(samples, source, runs.tail)
+        return rollouts.simulate(policy, problem, first, n, seed, purpose, problem.discount, luck)
+
+    source = "rollouts of the policy"
+    if len(x) > 1:
+        runs = run(len(x), "certify")
+        return Estimate.of(runs.returns.reshape(_GROUPS, -1).mean(axis=1), source, runs.tail)
+    if problem.deterministic and problem.horizon:
+        # Whatever one episode earns can be earned, even if the policy rolled dice for it.
+        return Estimate(float(run(1, "certify").returns[0]), "the policy's own return")
+    if episodes is None and luck and policy.batched:
+        pilot = run(_PILOT, "pilot").returns
+        # Precision far beyond the distance to the upper side would not narrow the bracket.
+        enough = (ceiling - pilot.mean()) / 20 if ceiling < math.inf else 0.0
+        episodes = samples_needed(pilot, EPISODES // 4, 8 * EPISODES, enough)
+    runs = run(episodes or EPISODES, "certify")
+    return Estimate.of(runs.returns, source, runs.tail)
 
 
 def _consistent(lower: list[Estimate], upper: list[Estimate], confidence: float) -> Bounds:

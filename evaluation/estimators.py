@@ -54,6 +54,15 @@ class Estimate(NamedTuple):
         return Interval(self.mean - margin, self.mean + margin)
 
 
+def samples_needed(pilot: Array, least: int, most: int, enough: float = 0.0) -> int:
+    """Return how many samples bring the standard error to 0.06% of the mean, or to `enough`.
+
+    The `pilot` must not be among them: stopping on the samples themselves would bias the interval.
+    """
+    wanted = pilot.var() / max(6e-4 * abs(pilot.mean()), enough, 1e-150) ** 2
+    return int(np.clip(np.nan_to_num(wanted), least, most))
+
+
 def bracket(lower: Sequence[Estimate], upper: Sequence[Estimate], confidence: float) -> Bounds:
     """Return the tightest interval from estimates of things below and above the truth."""
     risk = (1 - confidence) / 2

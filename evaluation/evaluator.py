@@ -13,7 +13,7 @@ from dp_agents.bounds import Basis
 from dp_envs import Problem, checks, make_env
 from dp_envs.checks import Array
 from evaluation import rollouts
-from evaluation.certificates import certain, reference_bracket
+from evaluation.certificates import reference_bracket
 from evaluation.estimators import Estimate, Interval, bracket
 from evaluation.policies import check_policy
 
@@ -99,7 +99,7 @@ def evaluate(
             first = None
     estimate = Estimate.of(runs.returns, "rollouts", runs.tail)
     steady = estimate.stderr == 0 or (isinstance(agent, Agent) and agent.reseeded(seed) is agent)
-    if problem and certain(problem, law) and steady:
+    if problem and problem.deterministic and problem.horizon and law.atoms == 1 and steady:
         estimate = estimate._replace(kind="proved", stderr=0.0)
 
     def find_regret(source: Callable[[], Bounds] | None) -> Bounds:

@@ -20,10 +20,9 @@ from dp_envs.problems.laws import Law
 from dp_envs.vector import VectorEnv
 from evaluation.estimators import stream
 from evaluation.policies import Policy, as_policy
+from evaluation.variates import Luck
 
 BATCH = 4096
-
-Luck = Callable[[int, Array, Array, Array], Array | None]
 
 
 class Rollouts(NamedTuple):
@@ -104,8 +103,8 @@ def _batch(
         y, reward, ended, _ = problem.step(now, x, u, w)
         returns[live] += weight * reward
         weight *= discount
-        if luck and (fortune := luck(now, x, u, w)) is not None:
-            returns[live] -= weight * fortune
+        if luck:
+            returns[live] -= weight * luck(now, x, u, w)
         if ended.all():
             return Rollouts(returns, steps, seconds)
         if t + 1 == problem.max_steps:

@@ -7,7 +7,6 @@ valid on the whole state space, whenever the run is stopped.
 
 import dataclasses
 import math
-import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,19 +14,18 @@ import numpy as np
 
 from dp_agents.agent import Agent
 from dp_agents.bounds import Basis, Bounds
-from dp_agents.cutting_plane import convexity
+from dp_agents.costate.feedback import Feedback
+from dp_agents.costate.fitting import affordable, fit
+from dp_agents.costate.model import floor_of
 from dp_agents.cutting_plane.cuts import Cuts, subsolution
-from dp_agents.cutting_plane.iteration import Iteration, make_sweeps, path_costs, path_length
-from dp_agents.numerics.hamiltonian import best_control
+from dp_agents.cutting_plane.iteration import make_sweeps, policy_costs
+from dp_agents.cutting_plane.run import Rules, Run
 from dp_envs import LinearConvex, MonotoneConvex, Problem, checks
 from dp_envs.checks import Array
 from dp_envs.problems.convex import Convex
 
-_RELATIVE_GAP = 1e-9
-# A gap that depends on chance is averaged over this many paths before it may stop the run.
-_GAP_PATHS = 64
 _MAX_ATOMS = 4096
-_FIRST_DROP = 32
+_RACE_PATHS = 256
 
 
 @dataclasses.dataclass(kw_only=True, eq=False)
@@ -43,6 +41,7 @@ class CuttingPlaneAgent(Agent):
         initial_bound: a value that the optimum exceeds in no state. A discounted problem needs
             one if its state cost has no floor.
         prune: whether to drop cuts that have fallen out of use.
+        smooth: under noise, also fit a costate model, and act by it if that does better.
     """
 
     iterations: int = 200
@@ -52,14 +51,17 @@ class CuttingPlaneAgent(Agent):
     noise_points: int = 32
     initial_bound: float | None = None
     prune: bool = True
+    smooth: bool = True
 
     name = "cutting-plane"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self._cuts: Cuts
+        self._feedback: Feedback | None = None
         self.iterations = checks.integer("iterations", self.iterations)
         self.noise_points = checks.integer("noise_points", self.noise_points)
+        self.smooth = checks.flag("smooth", self.smooth)
         self.prune = checks.flag("prune", self.prune)
         if self.batch is not None:
             self.batch = checks.integer("batch", self.batch)
@@ -83,7 +85,7 @@ class CuttingPlaneAgent(Agent):
     def is_reference(cls, problem: Problem) -> bool:
         if not isinstance(problem, Convex) or cls.missing(problem):
             return False
-        return problem.horizon is not None or problem.running_cost(0).floor > -math.inf
+        return problem.horizon is not None or floor_of(problem) > -math.inf
 
     @property
     def _convex(self) -> Convex:
@@ -91,18 +93,22 @@ class CuttingPlaneAgent(Agent):
         return self.problem
 
     def _plan(self) -> dict[str, Any]:
-        problem = self._convex
         self._prepare()
         if self.initial_bound is not None:
             self._cuts.add_floor(-self.initial_bound)
-        elif problem.horizon is None:
-            self._cuts.add_floor(self._floor())
-        return self._iterate([], [])
+        elif self.problem.horizon is None:
+            if (floor := floor_of(self._convex)) == -math.inf:
+                raise ValueError(
+                    "A discounted problem needs a bound to start from: give its state_cost a "
+                    "floor, or give initial_bound, a value that the optimum exceeds in no state"
+                )
+            self._cuts.add_floor(floor)
+        return self._run({})
 
     def _resume(self) -> dict[str, Any]:
         self._cuts = self._cuts.copy()
         self._sweeps = make_sweeps(self._convex, self.noise_points)
-        return self._iterate(list(self.stats["bound_history"]), list(self.stats["gap_history"]))
+        return self._run(self.stats)
 
     def _prepare(self) -> None:
         problem = self._convex
@@ -112,144 +118,97 @@ class CuttingPlaneAgent(Agent):
             "Lower noise_points.",
         )
         self._sweeps = make_sweeps(problem, self.noise_points)
-        self._cuts = Cuts(problem.dim, problem.horizon)
+        self._cuts, self._feedback = Cuts(problem.dim, problem.horizon), None
 
-    def _floor(self) -> float:
-        problem, control = self._convex, self._sweeps.control
-        if problem.running_cost(0).floor == -math.inf:
+    def _run(self, earlier: dict[str, Any]) -> dict[str, Any]:
+        rules = Rules(*(getattr(self, name) for name in Rules._fields))
+        run = Run(self._sweeps, self._cuts, rules, earlier)
+        stats = run.complete(self.seed, self._report)
+        claim = self.initial_bound
+        if claim is not None and -run.least > claim + 1e-9 * abs(claim):
             raise ValueError(
-                "A discounted problem needs a bound to start from: give its state_cost a floor, "
-                "or give initial_bound, a value that the optimum exceeds in no state"
+                f"initial_bound={claim:g} says that no value is higher, but a cut finds "
+                f"{-run.least:g}. Raise initial_bound; if it is right, raise iterations"
             )
-        least = best_control(
-            control.radius,
-            control.low,
-            control.high,
-            control.weight[0],
-            control.linear[0],
-            control.low.copy(),
-        )
-        return (problem.running_cost(0).floor + least + control.constant[0]) / (
-            1 - problem.discount
-        )
+        stats["policy"] = earlier.get("policy", "cuts")
+        if self.smooth and stats["stopped"] in ("gap", "iterations"):
+            try:
+                stats["policy"] = self._choose_policy()
+            except KeyboardInterrupt:
+                stats["stopped"] = "interrupted"
+        self.stats = stats
+        return stats
 
-    def _iterate(self, bounds: list[float | None], gaps: list[float | None]) -> dict[str, Any]:
-        problem, cuts = self._convex, self._cuts
-        certain = problem.deterministic and problem.start.atoms == 1
-        steps = path_length(problem)
-        batch = self.batch or (1 if certain else min(max(200 // steps, 1), 8))
-        self._require_memory(batch * (steps + 1))
-        before = len(bounds)
-        rng, checking = map(
-            np.random.default_rng, np.random.SeedSequence([self.seed, before]).spawn(2)
+    def _choose_policy(self) -> str:
+        """Fit a costate model where it applies, and race its policy against that of the cuts."""
+        problem, rng = self.problem, np.random.default_rng([self.seed, 1, 1])
+        if not isinstance(problem, LinearConvex) or problem.deterministic or not problem.horizon:
+            return "cuts"
+        costate = self._feedback.costate if self._feedback else None
+        if costate is None and affordable(problem, problem.start):
+            costate = fit(problem, problem.start, rng)
+        if costate is None:
+            return "cuts"
+        feedback, seed = Feedback(problem, costate), int(rng.integers(2**63))
+        smooth, rough = (
+            feedback.misfit(controls, _RACE_PATHS, seed)
+            for controls in (feedback.controls, self._greedy)
         )
-        witnesses = convexity.witnesses(problem, steps, checking)
-        recent: list[float] = []
-        values, stopped, deadline = None, "iterations", math.inf
-        try:
-            for done in range(self.iterations):
-                iteration = Iteration(self._sweeps, cuts, problem.start.sample(rng, batch), rng)
-                bound, gap = float(iteration.bound.mean()), float(iteration.gap.mean())
-                recent = [*recent, gap][-(1 if certain else math.ceil(_GAP_PATHS / batch)) :]
-                enough = certain or len(recent) * batch >= _GAP_PATHS
-                if enough and self._closed(float(np.mean(recent)), bound):
-                    stopped = "gap"
-                    break
-                values = iteration.cut(witnesses)
-                witnesses = convexity.refresh(witnesses, iteration.paths.states, checking)
-                del iteration  # its paths may be large
-                bounds.append(-bound if math.isfinite(bound) else None)
-                gaps.append(gap if math.isfinite(gap) else None)
-                self._report((done + 1) / self.iterations)
-                if done == 0 and self.time_limit:  # the clock starts once compiling is over
-                    deadline = time.perf_counter() + self.time_limit
-                if time.perf_counter() > deadline:
-                    stopped = "time"
-                    break
-                if cuts.growth(batch * (steps + 1)) > 0.5 * checks.machine_memory():
-                    stopped = "memory"
-                    break
-                count = len(bounds)
-                if self.prune and count >= _FIRST_DROP and count & (count - 1) == 0:
-                    cuts.drop_unused()
-        except KeyboardInterrupt:
-            stopped = "interrupted"
-        self._confirm_initial_bound(values)
-        return {
-            "stopped": stopped,
-            "iterations": len(bounds),
-            "cuts": len(cuts),
-            "gap": float(np.mean(recent)) if recent and np.isfinite(recent).all() else None,
-            "bound_history": bounds,
-            "gap_history": gaps,
-        }
+        winner = "costate" if smooth[0] < rough[0] else "cuts"
+        feedback.levels = smooth if winner == "costate" else rough
+        self._feedback = feedback
+        return winner
 
-    def _closed(self, gap: float, bound: float) -> bool:
-        # Residuals against coarsened noise say nothing of the gap under the real one.
-        exact = self._sweeps.noise.atoms == self.problem.noise.atoms
-        target = _RELATIVE_GAP * abs(bound) if self.gap is None else self.gap
-        return exact and math.isfinite(gap) and gap <= target
+    def _greedy(self, t: int, x: Array) -> Array:
+        return self._sweeps.lookahead(self._cuts, self._cuts.working_set(t + 1), t, x).controls
 
-    def _require_memory(self, rows: int) -> None:
-        width = 8.0 * (2 * self.problem.dim + self._sweeps.rest.size + self.problem.noise.dim)
-        checks.memory(
-            f"The first ten iterations, of {rows} cuts each,",
-            self._cuts.growth(rows * min(self.iterations, 10)) + rows * width,
-            "Lower batch, or take fewer time steps.",
-        )
-
-    def _confirm_initial_bound(self, values: Array | None) -> None:
-        """Refuse a claimed bound that the latest cuts still fall short of."""
-        if self.initial_bound is None or values is None:
-            return
-        least = values[:, : path_length(self._convex)].min()
-        if -least > self.initial_bound + 1e-9 * max(abs(least), abs(self.initial_bound)):
-            raise ValueError(
-                f"initial_bound={self.initial_bound:g} says that no value is higher, but a cut "
-                f"finds {-least:g}. Raise initial_bound; if it is right, raise iterations"
-            )
+    def _smoothed(self) -> Feedback | None:
+        return self._feedback if self.stats["policy"] == "costate" else None
 
     def _actions(self, t: int, x: Array) -> Array:
-        u = self._sweeps.lookahead(self._cuts, self._cuts.working_set(t + 1), t, x).controls
+        feedback = self._smoothed()
+        u = feedback.controls(t, x) if feedback else self._greedy(t, x)
         return self.problem.actions.to_actions(x, u)
 
-    def _values(self, t: int, x: Array) -> Array:
+    def _subsolution(self, t: int, x: Array) -> Array:
+        """The better of the cuts at `x` and one more Bellman step from there."""
         cuts = self._cuts
         ahead = self._sweeps.lookahead(cuts, cuts.full_set(t + 1), t, x).lower
         own = self._convex.state_cost(t, x)
-        return -np.maximum(own + ahead, subsolution(cuts.pool, cuts.full_set(t), x))
+        return np.maximum(own + ahead, subsolution(cuts.pool, cuts.full_set(t), x))
+
+    def _values(self, t: int, x: Array) -> Array:
+        feedback, least = self._smoothed(), self._subsolution(t, x)
+        return -(np.maximum(least, feedback.cost(t, x)) if feedback else least)
 
     def _bounds(self, t: int, x: Array) -> Bounds:
-        problem, upper = self._convex, self._values(t, x)
-        source = "cuts" if self.initial_bound is None else "cuts, given initial_bound"
-        bounds = Bounds(upper=upper, upper_basis=Basis("proved", source))
+        problem, upper = self._convex, -self._subsolution(t, x)
+        basis = Basis("proved", "cuts" if self.initial_bound is None else "cuts and initial_bound")
         if not problem.deterministic or problem.horizon is None:
-            return bounds
-        steps = problem.horizon - t
-        pieces = np.array_split(x, math.ceil(min(len(x), len(x) * steps * problem.dim / 1e7)))
-        cuts = self._cuts.unmarked()
-        costs = [
-            path_costs(problem, t, self._sweeps.forward(cuts, t, piece, noise))
-            for piece in pieces
-            for noise in [np.tile(problem.noise.mean, (len(piece), steps, 1))]
-        ]
-        lower = -np.concatenate(costs)
+            return Bounds(upper=upper, upper_basis=basis)
+        lower = -policy_costs(self._sweeps, self._cuts, t, x)
         if (lower - upper > 1e-7 * (np.abs(lower) + np.abs(upper)) + 1e-12).any():
             raise ValueError(
                 "The policy beats the cuts' bound, so a cost is not convex, a subgradient is "
                 "wrong, or initial_bound is too low"
             )
         # Once the sides meet, rounding can cross them.
-        return Bounds(
-            np.minimum(lower, upper),
-            np.maximum(lower, upper),
-            Basis("proved", "the policy's own return"),
-            bounds.upper_basis,
-        )
+        lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
+        return Bounds(lower, upper, Basis("proved", "the policy's own return"), basis)
+
+    def _luck(self, t: int, x: Array, u: Array, w: Array) -> Array | None:
+        feedback = self._smoothed()
+        return -feedback.luck(t, x, u, w) if feedback else None
+
+    def _guide(self, t: int, x: Array) -> Array:
+        return -subsolution(self._cuts.pool, self._cuts.working_set(t), x)
 
     def _arrays(self) -> dict[str, Array]:
-        return self._cuts.arrays()
+        return self._cuts.arrays() | (self._feedback.arrays() if self._feedback else {})
 
     def _restore(self, arrays: Mapping[str, Array]) -> None:
         self._prepare()
         self._cuts.restore(arrays)
+        if "levels" in arrays or self.stats["policy"] == "costate":
+            assert isinstance(self.problem, LinearConvex)
+            self._feedback = Feedback.restore(self.problem, arrays)

@@ -49,8 +49,17 @@ def state_costs(problem: Convex, first: int, steps: int) -> Iterator[tuple[str, 
     return (entry for entry in costs if not (isinstance(entry[1], Quadratic) and entry[1].is_zero))
 
 
-def path_costs(problem: Convex, first: int, paths: Paths) -> Array:
-    """Return the cost that each path of a finite horizon really incurs."""
+def policy_costs(sweeps: Sweeps, cuts: Cuts, first: int, x: Array) -> Array:
+    """Return what the greedy policy pays from each `x` on, in a problem without noise."""
+    problem, cuts, costs = sweeps.problem, cuts.unmarked(), []
+    steps = path_length(problem) - first
+    for piece in np.array_split(x, math.ceil(len(x) * min(1, steps * problem.dim / 1e7))):
+        noise = np.tile(problem.noise.mean, (len(piece), steps, 1))
+        costs.append(_path_costs(problem, first, sweeps.forward(cuts, first, piece, noise)))
+    return np.concatenate(costs)
+
+
+def _path_costs(problem: Convex, first: int, paths: Paths) -> Array:
     n, steps, m = paths.controls.shape
     costs = np.zeros((n, steps + 1))
     for _, cost, columns in state_costs(problem, first, steps):
@@ -112,9 +121,8 @@ class Iteration:
             raise ValueError(f"The cost of {problem} overflows: the controls cannot hold the state")
         gains = values - self.paths.height[:, :columns]
         keep = gains > 1e-14 * np.abs(values)
-        if (
-            problem.horizon is None
-        ):  # paths crowd into the steady state, and would fill it with cuts
+        if problem.horizon is None:
+            # Paths crowd into the steady state, and would fill it with cuts.
             gains *= problem.discount ** np.arange(columns)
             keep &= gains >= _LEAST_GAIN * gains.max(axis=1, keepdims=True)
         cuts.commit(rows, keep)

@@ -17,6 +17,7 @@ from dp_agents.numerics.hamiltonian import Control, best_control, curvature, dot
 from dp_envs.checks import Array
 
 _ROUNDS = 200
+_BLOCK = 32
 _ROUNDING = 2e-15
 # A free control has no unique best response. This much curvature, relative to the planes'
 # range, picks one. It is left out of the bound.
@@ -93,15 +94,26 @@ def _plane(
                 for i in range(len(u)):
                     total += slopes[g, k, i] * u[i]
                 moved[k] = total
-        best, pick = -np.inf, 0
-        for k in range(len(moved)):
-            if heights[s, k] + moved[k] > best:
-                best, pick = heights[s, k] + moved[k], k
-        picks[s] = pick
+        pick = picks[s] = _highest(heights[s], moved, picks[s - 1] if s else 0)
         a += weights[s] * heights[s, pick]
         for i in range(len(u)):
             b[i] += weights[s] * slopes[g, pick, i]
     return a
+
+
+@inner
+def _highest(heights: Array, moved: Array, pick: int) -> int:
+    """Return where the sum is greatest, starting from the guess `pick`."""
+    best, whole = heights[pick] + moved[pick], len(moved) // _BLOCK * _BLOCK
+    for first in range(0, len(moved), _BLOCK):
+        higher = 0 if first < whole else 1
+        if first < whole:  # counting vectorises, and a running maximum does not
+            for j in range(_BLOCK):
+                higher += heights[np.uint64(first + j)] + moved[np.uint64(first + j)] > best
+        for k in range(first, min(first + _BLOCK, len(moved)) if higher else first):
+            if heights[k] + moved[k] > best:
+                best, pick = heights[k] + moved[k], k
+    return pick
 
 
 @inner
@@ -175,10 +187,8 @@ def _improve(
             levels[j] -= peak
         if -dot(levels, shares) <= tolerance:
             break
-        for entering in (
-            top,
-            -1,
-        ):  # if the top plane cannot enter yet, settle those in use
+        # If the top plane cannot enter yet, settle those in use.
+        for entering in (top, -1):
             _newton_step(radius, low, high, smooth, q, b, levels, shares, entering, step)
             if shares[top] > 0 or step[top] >= 0:
                 break

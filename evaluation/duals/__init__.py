@@ -10,8 +10,9 @@ from collections.abc import Callable, Sequence
 from dp_agents import Agent
 from dp_envs import Problem
 from dp_envs.problems.laws import Law
+from evaluation.duals.adjoint import adjoint_dual
 from evaluation.estimators import Estimate
 
 Dual = Callable[[Problem, Sequence[Agent], Law, int, int], Estimate | None]
 
-DUALS: list[Dual] = []
+DUALS: list[Dual] = [adjoint_dual]

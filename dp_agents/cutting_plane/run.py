@@ -1,0 +1,109 @@
+"""Iterating until a rule says stop."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dp_agents.cutting_plane import convexity
+from dp_agents.cutting_plane.cuts import Cuts
+from dp_agents.cutting_plane.iteration import Iteration, path_length
+from dp_agents.cutting_plane.sweeps import Sweeps
+from dp_envs import checks
+
+_RELATIVE_GAP = 1e-9
+# A gap that depends on chance is averaged over this many paths before it may stop the run.
+_GAP_PATHS = 64
+# Unused cuts are dropped at this iteration, and again each time that the count has doubled.
+_FIRST_DROP = 32
+
+
+class Rules(NamedTuple):
+    iterations: int
+    batch: int | None
+    gap: float | None
+    time_limit: float | None
+    prune: bool
+
+
+class Run:
+    """Iterations on `cuts`, which continue the histories in `stats`.
+
+    Attributes:
+        least: the lowest cost that a cut of the last iteration found before the horizon.
+    """
+
+    def __init__(self, sweeps: Sweeps, cuts: Cuts, rules: Rules, stats: dict[str, Any]) -> None:
+        self.sweeps, self.cuts, self.rules = sweeps, cuts, rules
+        problem = sweeps.problem
+        certain = problem.deterministic and problem.start.atoms == 1
+        self.steps = path_length(problem)
+        self.batch = rules.batch or (1 if certain else min(max(200 // self.steps, 1), 8))
+        self.bounds: list[float | None] = list(stats.get("bound_history", ()))
+        self.gaps: list[float | None] = list(stats.get("gap_history", ()))
+        self.least = math.inf
+        self._window = 1 if certain else math.ceil(_GAP_PATHS / self.batch)
+        self._recent: list[float] = []
+        self._rows = self.batch * (self.steps + 1)
+        width = 8.0 * (4 * problem.dim + problem.actions.dim + problem.noise.dim)
+        checks.memory(
+            f"The first iterations, of {self._rows} cuts each,",
+            cuts.growth(self._rows * min(rules.iterations, 5)) + self._rows * width,
+            "Lower batch, or take fewer time steps.",
+        )
+
+    def complete(self, seed: int, report: Callable[[float], None]) -> dict[str, Any]:
+        """Run, and return the statistics. Ctrl-C ends the run, but keeps its cuts."""
+        try:
+            stopped = self._iterate(seed, report)
+        except KeyboardInterrupt:
+            stopped = "interrupted"
+        return {
+            "stopped": stopped,
+            "iterations": len(self.bounds),
+            "cuts": len(self.cuts),
+            "gap": _finite(np.mean(self._recent or math.inf)),
+            "bound_history": self.bounds,
+            "gap_history": self.gaps,
+        }
+
+    def _iterate(self, seed: int, report: Callable[[float], None]) -> str:
+        problem, cuts, rules = self.sweeps.problem, self.cuts, self.rules
+        rng, checking = np.random.default_rng([seed, len(self.bounds)]).spawn(2)
+        witnesses = convexity.witnesses(problem, self.steps, checking)
+        room, deadline = checks.machine_memory() / 2, math.inf
+        for done in range(rules.iterations):
+            iteration = Iteration(self.sweeps, cuts, problem.start.sample(rng, self.batch), rng)
+            bound, gap = float(iteration.bound.mean()), float(iteration.gap.mean())
+            self._recent = [*self._recent, gap][-self._window :]
+            if self._closed(bound):
+                return "gap"
+            self.least = iteration.cut(witnesses)[:, : self.steps].min()
+            witnesses = convexity.refresh(witnesses, iteration.paths.states, checking)
+            del iteration  # its paths may be large
+            self.bounds.append(_finite(-bound))
+            self.gaps.append(_finite(gap))
+            count = len(self.bounds)
+            if rules.prune and count >= _FIRST_DROP and count & (count - 1) == 0:
+                cuts.drop_unused()
+            report((done + 1) / rules.iterations)
+            if done == 0 and rules.time_limit:  # the clock starts once compiling is over
+                deadline = time.perf_counter() + rules.time_limit
+            if time.perf_counter() > deadline:
+                return "time"
+            if cuts.growth(self._rows) > room:
+                return "memory"
+        return "iterations"
+
+    def _closed(self, bound: float) -> bool:
+        # Residuals against coarsened noise say nothing of the gap under the real one.
+        exact = self.sweeps.noise.atoms == self.sweeps.problem.noise.atoms
+        target = _RELATIVE_GAP * abs(bound) if self.rules.gap is None else self.rules.gap
+        gap = float(np.mean(self._recent))
+        return exact and len(self._recent) == self._window and math.isfinite(gap) and gap <= target
+
+
+def _finite(value: Any) -> float | None:
+    return float(value) if math.isfinite(value) else None
