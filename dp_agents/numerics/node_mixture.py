@@ -1,0 +1,252 @@
+"""The cheapest mixture of grid nodes whose mean is a given position y:
+
+    minimise  Σ pᵢ·costᵢ  over probabilities p with  Σ pᵢ·nodeᵢ = y.
+
+Over the corners of y's cell this is Yang's (4.4). Over all nodes it is the lower convex envelope
+of the costs, the inner part of his (3.1). Both are solved by the simplex method, from the simplex
+of Kuhn's triangulation that holds y. A basis is d + 1 nodes, and its dual is the plane through
+their costs. A node below that plane is sought in the cell, and then in a tree of boxes, each with
+a plane under its own nodes: few boxes need opening, whether or not the costs are convex.
+"""
+
+import numpy as np
+
+from dp_agents.numerics.compiled import inner, kernel
+from dp_envs.checks import Array
+
+NO_TREE = np.empty((0, 0))
+"""In place of a tree, this keeps a mixture within its cell."""
+
+_MAX_PIVOTS = 500
+_MAX_DEPTH = 128
+
+
+def tolerance_for(costs: Array) -> float:
+    """Return how far below a plane a node may seem to lie through rounding."""
+    return 1e-12 * float(np.abs(costs).max())
+
+
+def workspace(dim: int) -> tuple[Array, Array]:
+    """Return the scratch arrays that one thread needs for `cheapest_mixtures`."""
+    return np.empty((dim + 6, dim + 1)), np.empty((6, max(dim + 1, _MAX_DEPTH)), dtype=np.int64)
+
+
+@kernel
+def cheapest_mixtures(
+    counts: Array,
+    costs: Array,
+    tree: Array,
+    tolerance: float,
+    positions: Array,
+    minima: Array,
+    nodes: Array,
+    shares: Array,
+    slopes: Array,
+    real: Array,
+    whole: Array,
+) -> None:
+    """Write the least cost at each row of `positions`, moved onto the grid's box if outside.
+
+    Unless they are empty, `nodes` and `shares` get the mixtures, and `slopes` (with a tree only)
+    the subgradients. `real` and `whole` are a `workspace`.
+    """
+    d, local, mixing = len(counts), len(tree) == 0, len(nodes) > 0
+    # The first d + 1 rows of `real` are the inverse of the basis, which maps (y, 1) to p.
+    share, tie, plane, column, point = d + 1, d + 2, d + 3, d + 4, d + 5
+    basis, axes, strides, origin = 0, 1, 2, 3
+    for row in range(len(positions)):
+        # List the axes along which to mix, by falling fraction of the cell.
+        k, corner, stride = 0, 0, 1
+        for axis in range(d - 1, -1, -1):
+            last = counts[axis] - 1
+            y = min(positions[row, axis], last) if positions[row, axis] > 0 else 0.0
+            cell = int(y) if local else min(int(y), last - 1)
+            corner += cell * stride
+            whole[origin, axis] = cell
+            if y > cell or not local:
+                j = k
+                while j > 0 and real[point, j - 1] < y - cell:
+                    real[point, j] = real[point, j - 1]
+                    whole[axes, j], whole[strides, j] = whole[axes, j - 1], whole[strides, j - 1]
+                    j -= 1
+                real[point, j], whole[axes, j], whole[strides, j] = y - cell, axis, stride
+                k += 1
+            stride *= counts[axis]
+
+        if local and not mixing and k <= 2:  # a square has only two triangulations
+            least = costs[corner]
+            if k > 0:
+                first, second = costs[corner + whole[strides, 0]], 0.0
+                if k == 2:
+                    other = costs[corner + whole[strides, 1]]
+                    far = costs[corner + whole[strides, 0] + whole[strides, 1]]
+                    twist = far - first - other + least
+                    both = real[point, 1] if twist < 0 else real[point, 0] + real[point, 1] - 1
+                    second = real[point, 1] * (other - least) + twist * max(both, 0.0)
+                least += real[point, 0] * (first - least) + second
+            minima[row] = least
+            continue
+
+        node = corner
+        for j in range(k + 1):
+            whole[basis, j] = node
+            for i in range(k + 1):
+                real[j, i] = 0.0
+            real[j, j - 1 if j else k] = 1.0
+            real[share, j] = real[point, j - 1] if j else 1.0
+            real[tie, j] = 1 / (j + 1.37)  # a generic nudge of y, which rules out cycling
+            if j < k:
+                real[j, j] = -1.0
+                real[share, j] -= real[point, j]
+                node += whole[strides, j]
+
+        for _ in range(_MAX_PIVOTS):
+            for i in range(k + 1):
+                total = 0.0
+                for j in range(k + 1):
+                    total += (costs[whole[basis, j]] - costs[corner]) * real[j, i]
+                real[plane, i] = total
+            level = costs[corner] + real[plane, k]
+            deepest, entering, chosen = -tolerance, -1, 0
+            node, height, mask = corner, level, 0
+            for step in range(1, 2**k + 1):  # Gray's code changes one axis at a time
+                if costs[node] - height < deepest:
+                    deepest, entering, chosen = costs[node] - height, node, mask
+                i = 0
+                while not step >> i & 1:
+                    i += 1
+                if i < k:
+                    mask ^= 1 << i
+                    sign = 1 if mask >> i & 1 else -1
+                    node += sign * whole[strides, i]
+                    height += sign * real[plane, i]
+            if entering >= 0:
+                for i in range(k):
+                    real[point, i] = chosen >> i & 1
+            elif local:
+                break
+            else:
+                for i in range(d):
+                    real[column, whole[axes, i]] = real[plane, i]
+                    level -= real[plane, i] * whole[origin, whole[axes, i]]
+                leaf = _lowest_leaf(tree, real, column, level - tolerance, whole)
+                if leaf < 0:
+                    break
+                entering = int(-1 - tree[leaf, 3 * d + 1])
+                for i in range(d):
+                    real[point, i] = tree[leaf, whole[axes, i]] - whole[origin, whole[axes, i]]
+
+            leaving, length, nudge = -1, np.inf, np.inf
+            for j in range(k + 1):
+                total = real[j, k]
+                for i in range(k):
+                    total += real[j, i] * real[point, i]
+                real[column, j] = total
+                if total > 1e-9:
+                    ratio, second = real[share, j] / total, real[tie, j] / total
+                    if ratio < length - 1e-15 or (ratio <= length + 1e-15 and second < nudge):
+                        leaving, length, nudge = j, ratio, second
+            if leaving < 0:
+                break
+            for i in range(k + 1):
+                real[leaving, i] /= real[column, leaving]
+            for j in range(k + 1):
+                if j != leaving:
+                    real[share, j] = max(real[share, j] - length * real[column, j], 0.0)
+                    real[tie, j] -= nudge * real[column, j]
+                    for i in range(k + 1):
+                        real[j, i] -= real[column, j] * real[leaving, i]
+            real[share, leaving], real[tie, leaving] = length, nudge
+            whole[basis, leaving] = entering
+
+        total = 0.0
+        for j in range(k + 1):
+            total += real[share, j] * costs[whole[basis, j]]
+        minima[row] = total
+        if mixing:
+            for j in range(d + 1):
+                nodes[row, j] = whole[basis, min(j, k)]
+                shares[row, j] = real[share, j] if j <= k else 0.0
+        if len(slopes):
+            for i in range(d):
+                slopes[row, whole[axes, i]] = real[plane, i]
+
+
+@inner
+def _lowest_leaf(tree: Array, real: Array, slope: int, level: float, whole: Array) -> int:
+    """Return the leaf with the least cost − real[slope]·node, or −1 if none is below `level`."""
+    d, stack = real.shape[1] - 1, 4
+    lowest, size = -1, 1
+    whole[stack, 0] = 0
+    while size:
+        size -= 1
+        child = int(tree[whole[stack, size], 3 * d + 1])
+        before, pushed = np.inf, False
+        for box in range(child, child + 2):
+            floor = tree[box, 3 * d]
+            for i in range(d):
+                q = real[slope, i]
+                floor -= q * tree[box, i] + abs(tree[box, 2 * d + i] - q) * tree[box, d + i]
+            if floor >= level:
+                continue
+            if tree[box, 3 * d + 1] < 0:
+                lowest, level = box, floor
+                continue
+            whole[stack, size] = box
+            if pushed and before < floor:  # the more promising half is opened first
+                whole[stack, size - 1], whole[stack, size] = box, box - 1
+            size, before, pushed = size + 1, floor, True
+    return lowest
+
+
+@kernel
+def plane_tree(counts: Array, costs: Array) -> Array:
+    """Halve the grid down to single nodes, and lay a plane under the costs in each box.
+
+    A row holds a box's centre, its half widths, the plane's slope and its height at the centre,
+    and then the row of the first of its two halves, or for a leaf −1 − node.
+    """
+    d = len(counts)
+    tree = np.empty((2 * len(costs) - 1, 3 * d + 2))
+    strides, at = np.empty(d, dtype=np.int64), np.empty(d)
+    stride, used = 1, 1
+    for i in range(d - 1, -1, -1):
+        tree[0, i] = tree[0, d + i] = (counts[i] - 1) / 2
+        strides[i] = stride
+        stride *= counts[i]
+    for box in range(len(tree)):
+        node, middle, widest = 0, 0, 0
+        for i in range(d):
+            at[i] = -tree[box, d + i]
+            node += int(tree[box, i] + at[i]) * strides[i]
+            middle += int(tree[box, i]) * strides[i]
+            widest = i if tree[box, d + i] > tree[box, d + widest] else widest
+        for i in range(d):
+            width = int(2 * tree[box, d + i])
+            near = middle - width // 2 * strides[i]
+            tree[box, 2 * d + i] = (costs[near + width * strides[i]] - costs[near]) / max(width, 1)
+        height, axis = np.inf, 0
+        while axis >= 0:
+            rest = costs[node]
+            for i in range(d):
+                rest -= tree[box, 2 * d + i] * at[i]
+            height, axis = min(height, rest), d - 1
+            while axis >= 0 and at[axis] == tree[box, d + axis]:
+                node -= int(2 * at[axis]) * strides[axis]
+                at[axis] = -at[axis]
+                axis -= 1
+            if axis >= 0:
+                at[axis] += 1
+                node += strides[axis]
+        tree[box, 3 * d], tree[box, 3 * d + 1] = height, -1 - middle
+        centre, half = tree[box, widest], tree[box, d + widest]
+        if half > 0:
+            tree[box, 3 * d + 1] = used
+            for side in range(2):
+                for i in range(2 * d):
+                    tree[used, i] = tree[box, i]
+                low = int(centre) + 1.0 if side else centre - half
+                high = centre + half if side else float(int(centre))
+                tree[used, widest], tree[used, d + widest] = (low + high) / 2, (high - low) / 2
+                used += 1
+    return tree
