@@ -6,21 +6,18 @@ where a mixture uses only the corners of the cell that holds the next state (4.4
 """
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dp_agents.local_grid.search import Search
-from dp_agents.numerics.compiled import spread
 from dp_agents.numerics.grid_agent import GridAgent, Guarantee, Sweep
-from dp_agents.numerics.node_mixture import NO_TREE, cheapest_mixtures, tolerance_for, workspace
-from dp_envs import Ball, Finite, Table, Uniform, checks
+from dp_agents.numerics.node_mixture import Mixer
+from dp_envs import Finite, Table, Uniform, checks
 from dp_envs.checks import Array
 from dp_envs.problems.jump import JumpProcess
 
-# Next states per call of the model, and the most numbers kept from one sweep to the next.
-_BLOCK = 2**17
+# The most numbers kept from one sweep to the next.
 _KEPT = 3e7
 _FINEST = (2001, 201, 41, 11)
 # Noise points for 1, 2 and more coordinates of noise.
@@ -93,15 +90,16 @@ class LocalGridAgent(GridAgent):
         return stats
 
     def _sweep(self, t: int, following: Array, previous: Sweep | None) -> Sweep:
-        problem, states, costs = self.problem, self._grid.states, -following
+        problem, states = self.problem, self._grid.states
+        mixer = Mixer.within_cells(self._grid.counts, -following)
         numbers = len(states) * len(self._search.candidates) * self._noise.atoms * (problem.dim + 2)
         parts = []
-        for rows in self._blocks(len(states)):
+        for rows in self._blocks(len(states), self._search.width):
             x = states[rows]
             moves = self._kept.get(rows.start) or self._candidate_moves(t, x)
             if problem.stationary and numbers <= _KEPT:
                 self._kept[rows.start] = moves
-            parts.append(self._best(t, x, moves, costs))
+            parts.append(self._best(t, x, moves, mixer))
         actions, values = (np.concatenate(part) for part in zip(*parts, strict=True))
         if self.confine and values.min() < -1e-10 * _FORBIDDEN:
             raise self._trapped(t, states[values.argmin()], "set confine=False")
@@ -109,11 +107,11 @@ class LocalGridAgent(GridAgent):
             return Sweep(values, actions)
         if previous is not None and not isinstance(problem.actions, Finite):
             # A search can miss what it found before, and policy iteration would then cycle.
-            held = self._scores(self._moves(t, states, previous.actions[:, None]), costs)[:, 0]
+            held = self._scores(self._moves(t, states, previous.actions[:, None]), mixer)[:, 0]
             actions = np.where((held > values)[:, None], previous.actions, actions)
             values = np.maximum(held, values)
         moves = self._moves(t, states, actions[:, None])
-        _, found, portions = self._mixtures(moves.positions, costs, keep=True)
+        _, found, portions = mixer.mix(moves.positions, keep=True)
         nodes = np.zeros((moves.weights.size, problem.dim + 1), dtype=np.int64)
         shares = np.zeros(nodes.shape)
         nodes[moves.going], shares[moves.going] = found, portions
@@ -121,17 +119,13 @@ class LocalGridAgent(GridAgent):
         chain = self._chain(nodes.reshape(len(states), -1), shares)
         return Sweep(values, actions, moves.rewards[:, 0], chain)
 
-    def _blocks(self, n: int) -> Iterator[slice]:
-        size = max(1, _BLOCK // (self._search.width * len(self._noise.weights)))
-        return (slice(start, start + size) for start in range(0, n, size))
-
     def _candidate_moves(self, t: int, x: Array) -> Moves:
         candidates = self._search.candidates
         return self._moves(t, x, np.broadcast_to(candidates, (len(x), *candidates.shape)))
 
-    def _best(self, t: int, x: Array, moves: Moves, costs: Array) -> tuple[Array, Array]:
+    def _best(self, t: int, x: Array, moves: Moves, mixer: Mixer) -> tuple[Array, Array]:
         return self._search.best(
-            self._scores(moves, costs), lambda tried: self._scores(self._moves(t, x, tried), costs)
+            self._scores(moves, mixer), lambda tried: self._scores(self._moves(t, x, tried), mixer)
         )
 
     def _moves(self, t: int, states: Array, actions: Array) -> Moves:
@@ -164,31 +158,17 @@ class LocalGridAgent(GridAgent):
             rewards = np.where(beyond > 1e-9, -_FORBIDDEN * beyond, rewards)
         return Moves(rewards, weights, going, positions)
 
-    def _scores(self, moves: Moves, costs: Array) -> Array:
+    def _scores(self, moves: Moves, mixer: Mixer) -> Array:
         ahead = np.zeros(moves.weights.size)
-        ahead[moves.going] = self._mixtures(moves.positions, costs)[0]
+        ahead[moves.going] = mixer.mix(moves.positions)[0]
         expected = np.einsum("ij,ij->i", ahead.reshape(moves.weights.shape), moves.weights)
         return moves.rewards - expected.reshape(moves.rewards.shape)
 
-    def _mixtures(self, y: Array, costs: Array, keep: bool = False) -> tuple[Array, Array, Array]:
-        """Solve (4.4) at each position; return the minima, and the nodes and shares to `keep`."""
-        (n, d), counts, tolerance = y.shape, self._grid.counts, tolerance_for(costs)
-        minima, shares = np.empty(n), np.empty((n * keep, d + 1))
-        nodes = np.empty(shares.shape, dtype=np.int64)
-
-        def task(start: int, stop: int) -> None:
-            rows = slice(start, stop)
-            results = minima[rows], nodes[rows], shares[rows], np.empty((0, d))
-            cheapest_mixtures(counts, costs, NO_TREE, tolerance, y[rows], *results, *workspace(d))
-
-        spread(task, n, 4.0 * n * 2**d)
-        return minima, nodes, shares
-
     def _lookahead(self, t: int, x: Array) -> tuple[Array, Array]:
-        costs = -self._following(t)
+        mixer = Mixer.within_cells(self._grid.counts, -self._following(t))
         parts = [
-            self._best(t, x[rows], self._candidate_moves(t, x[rows]), costs)
-            for rows in self._blocks(len(x))
+            self._best(t, x[rows], self._candidate_moves(t, x[rows]), mixer)
+            for rows in self._blocks(len(x), self._search.width)
         ]
         actions, values = (np.concatenate(part) for part in zip(*parts, strict=True))
         return actions, values
@@ -199,10 +179,7 @@ class LocalGridAgent(GridAgent):
         return x if finite and not self.confine else self._grid.project(x)
 
     def _actions(self, t: int, x: Array) -> Array:
-        actions, found = self.problem.actions, self._lookahead(t, self._seen_from(x))[0]
-        if isinstance(actions, Ball):  # which keeps a full control full in float32
-            return actions.to_actions(x, actions.radius * found)
-        return found.astype(actions.space().dtype)
+        return self._emitted(x, self._lookahead(t, self._seen_from(x))[0])
 
     def _values(self, t: int, x: Array) -> Array:
         values = self._lookahead(t, self._seen_from(x))[1]

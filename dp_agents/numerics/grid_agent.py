@@ -8,7 +8,7 @@ policy iteration: a *sweep* applies the operator, and the far cheaper chain is f
 import dataclasses
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy import sparse
 from dp_agents.agent import AGENTS, Agent, fitting
 from dp_agents.numerics.grid import Grid, planning_box
 from dp_agents.numerics.noise_rule import noise_rule
-from dp_envs import Problem, checks
+from dp_envs import Ball, Problem, checks
 from dp_envs.checks import Array
 from dp_envs.problems.laws import Law
 
@@ -28,7 +28,11 @@ _SETTLED = 1e-10
 # The default grid has the most nodes that take about this many mixtures in all, up to a limit.
 _WORK = 4e7
 _USUAL_SWEEPS = 8
-_FINITE_NOISE = 256
+# Next states per call of the model.
+_BLOCK = 2**17
+
+FINITE_NOISE = 256
+"""By default, noise with at most this many values is kept exactly."""
 
 
 class Sweep(NamedTuple):
@@ -38,6 +42,14 @@ class Sweep(NamedTuple):
     actions: Array
     rewards: Array | None = None
     chain: Any = None
+
+    @staticmethod
+    def joined(parts: Sequence["Sweep"]) -> "Sweep":
+        values, actions, rewards, chains = zip(*parts, strict=True)
+        sweep = Sweep(np.concatenate(values), np.concatenate(actions))
+        if chains[0] is None:
+            return sweep
+        return sweep._replace(rewards=np.concatenate(rewards), chain=sparse.vstack(chains, "csr"))
 
 
 class Guarantee(NamedTuple):
@@ -94,12 +106,13 @@ class GridAgent(Agent):
         1, 2, … coordinates that are not whole.
         """
         problem, d = self.problem, self.problem.dim
-        points = self.noise_points or (law.atoms if law.atoms <= _FINITE_NOISE else default_points)
+        points = self.noise_points or (law.atoms if law.atoms <= FINITE_NOISE else default_points)
         points = int(min(points, law.atoms))
         checks.memory(
             f"{points} noise points", 200.0 * points * (d + law.dim), "Lower noise_points."
         )
         self._noise = noise_rule(law, points, self.seed)
+        self._exact_noise = points == law.atoms
         points, nodes = len(self._noise.weights), self.nodes
         if nodes is None:
             coarsest, free = Grid(problem, 2), max(d - len(problem.integers), 1)
@@ -159,6 +172,18 @@ class GridAgent(Agent):
         if self.problem.discount < 1:
             return self.problem.discount
         return min(float(sweep.chain.sum(axis=1).max()), 1.0)
+
+    def _blocks(self, n: int, controls: int = 1) -> Iterator[slice]:
+        """Split n states into batches for the model, if each tries that many controls at once."""
+        size = max(1, _BLOCK // (controls * len(self._noise.weights)))
+        return (slice(start, start + size) for start in range(0, n, size))
+
+    def _emitted(self, x: Array, found: Array) -> Array:
+        """Return the actions `found` as elements of the action space."""
+        actions = self.problem.actions
+        if isinstance(actions, Ball):  # which keeps a full control full in float32
+            return actions.to_actions(x, actions.radius * found)
+        return found.astype(actions.space().dtype)
 
     def _chain(self, nodes: Array, shares: Array) -> Any:
         """Return the matrix that has, in each row, the given shares at the given nodes."""

@@ -5,25 +5,58 @@
 Over the corners of y's cell this is Yang's (4.4). Over all nodes it is the lower convex envelope
 of the costs, the inner part of his (3.1). Both are solved by the simplex method, from the simplex
 of Kuhn's triangulation that holds y. A basis is d + 1 nodes, and its dual is the plane through
-their costs. A node below that plane is sought in the cell, and then in a tree of boxes, each with
-a plane under its own nodes: few boxes need opening, whether or not the costs are convex.
+their costs. A node below that plane is sought in the cell, and then in a `plane_tree`.
 """
+
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from dp_agents.numerics.compiled import inner, kernel
+from dp_agents.numerics.compiled import kernel, spread
+from dp_agents.numerics.plane_tree import lowest_leaf, plane_tree
 from dp_envs.checks import Array
-
-NO_TREE = np.empty((0, 0))
-"""In place of a tree, this keeps a mixture within its cell."""
 
 _MAX_PIVOTS = 500
 _MAX_DEPTH = 128
+# How far below a plane a node may seem to lie through rounding, relative to the largest cost.
+_ROUNDING = 1e-13
 
 
-def tolerance_for(costs: Array) -> float:
-    """Return how far below a plane a node may seem to lie through rounding."""
-    return 1e-12 * float(np.abs(costs).max())
+class Mixer(NamedTuple):
+    """The costs at the nodes of a grid with `counts` nodes per axis, ready to be mixed."""
+
+    counts: Array
+    costs: Array
+    tree: Array
+    """Empty if a mixture must stay within its cell."""
+    facets: Array
+    """Hashes of bases with no node below their plane. They only spare a search of the tree."""
+    tolerance: float
+
+    @classmethod
+    def within_cells(cls, counts: Array, costs: Array) -> Self:
+        tolerance = _ROUNDING * float(np.abs(costs).max())
+        return cls(counts, costs, np.empty((0, 0)), np.empty(0, dtype=np.int64), tolerance)
+
+    @classmethod
+    def over_grid(cls, counts: Array, costs: Array) -> Self:
+        facets = np.zeros(8 << len(costs).bit_length(), dtype=np.int64)
+        local = cls.within_cells(counts, costs)
+        return local._replace(tree=plane_tree(counts, costs), facets=facets)
+
+    def mix(self, y: Array, keep: bool = False) -> tuple[Array, Array, Array]:
+        """Return the least cost at each position, and if asked to `keep` them nodes and shares."""
+        n, d = y.shape
+        minima, shares = np.empty(n), np.empty((n * keep, d + 1))
+        nodes = np.empty(shares.shape, dtype=np.int64)
+
+        def task(start: int, stop: int) -> None:
+            rows = slice(start, stop)
+            results = minima[rows], nodes[rows], shares[rows], np.empty((0, d))
+            cheapest_mixtures(*self, y[rows], *results, *workspace(d))
+
+        spread(task, n, (40.0 if len(self.tree) else 4.0) * n * 2**d)
+        return minima, nodes, shares
 
 
 def workspace(dim: int) -> tuple[Array, Array]:
@@ -36,6 +69,7 @@ def cheapest_mixtures(
     counts: Array,
     costs: Array,
     tree: Array,
+    facets: Array,
     tolerance: float,
     positions: Array,
     minima: Array,
@@ -126,11 +160,19 @@ def cheapest_mixtures(
             elif local:
                 break
             else:
+                key = 1
+                for j in range(d + 1):
+                    mixed = (whole[basis, j] + 1) * 0x2545F4914F6CDD1D
+                    key += (mixed ^ mixed >> 29) * (mixed >> 17 | 1)
+                slot = key >> 20 & len(facets) - 1
+                if facets[slot] == key:
+                    break
                 for i in range(d):
                     real[column, whole[axes, i]] = real[plane, i]
                     level -= real[plane, i] * whole[origin, whole[axes, i]]
-                leaf = _lowest_leaf(tree, real, column, level - tolerance, whole)
+                leaf = lowest_leaf(tree, real, column, level - tolerance, whole)
                 if leaf < 0:
+                    facets[slot] = key
                     break
                 entering = int(-1 - tree[leaf, 3 * d + 1])
                 for i in range(d):
@@ -170,83 +212,3 @@ def cheapest_mixtures(
         if len(slopes):
             for i in range(d):
                 slopes[row, whole[axes, i]] = real[plane, i]
-
-
-@inner
-def _lowest_leaf(tree: Array, real: Array, slope: int, level: float, whole: Array) -> int:
-    """Return the leaf with the least cost − real[slope]·node, or −1 if none is below `level`."""
-    d, stack = real.shape[1] - 1, 4
-    lowest, size = -1, 1
-    whole[stack, 0] = 0
-    while size:
-        size -= 1
-        child = int(tree[whole[stack, size], 3 * d + 1])
-        before, pushed = np.inf, False
-        for box in range(child, child + 2):
-            floor = tree[box, 3 * d]
-            for i in range(d):
-                q = real[slope, i]
-                floor -= q * tree[box, i] + abs(tree[box, 2 * d + i] - q) * tree[box, d + i]
-            if floor >= level:
-                continue
-            if tree[box, 3 * d + 1] < 0:
-                lowest, level = box, floor
-                continue
-            whole[stack, size] = box
-            if pushed and before < floor:  # the more promising half is opened first
-                whole[stack, size - 1], whole[stack, size] = box, box - 1
-            size, before, pushed = size + 1, floor, True
-    return lowest
-
-
-@kernel
-def plane_tree(counts: Array, costs: Array) -> Array:
-    """Halve the grid down to single nodes, and lay a plane under the costs in each box.
-
-    A row holds a box's centre, its half widths, the plane's slope and its height at the centre,
-    and then the row of the first of its two halves, or for a leaf −1 − node.
-    """
-    d = len(counts)
-    tree = np.empty((2 * len(costs) - 1, 3 * d + 2))
-    strides, at = np.empty(d, dtype=np.int64), np.empty(d)
-    stride, used = 1, 1
-    for i in range(d - 1, -1, -1):
-        tree[0, i] = tree[0, d + i] = (counts[i] - 1) / 2
-        strides[i] = stride
-        stride *= counts[i]
-    for box in range(len(tree)):
-        node, middle, widest = 0, 0, 0
-        for i in range(d):
-            at[i] = -tree[box, d + i]
-            node += int(tree[box, i] + at[i]) * strides[i]
-            middle += int(tree[box, i]) * strides[i]
-            widest = i if tree[box, d + i] > tree[box, d + widest] else widest
-        for i in range(d):
-            width = int(2 * tree[box, d + i])
-            near = middle - width // 2 * strides[i]
-            tree[box, 2 * d + i] = (costs[near + width * strides[i]] - costs[near]) / max(width, 1)
-        height, axis = np.inf, 0
-        while axis >= 0:
-            rest = costs[node]
-            for i in range(d):
-                rest -= tree[box, 2 * d + i] * at[i]
-            height, axis = min(height, rest), d - 1
-            while axis >= 0 and at[axis] == tree[box, d + axis]:
-                node -= int(2 * at[axis]) * strides[axis]
-                at[axis] = -at[axis]
-                axis -= 1
-            if axis >= 0:
-                at[axis] += 1
-                node += strides[axis]
-        tree[box, 3 * d], tree[box, 3 * d + 1] = height, -1 - middle
-        centre, half = tree[box, widest], tree[box, d + widest]
-        if half > 0:
-            tree[box, 3 * d + 1] = used
-            for side in range(2):
-                for i in range(2 * d):
-                    tree[used, i] = tree[box, i]
-                low = int(centre) + 1.0 if side else centre - half
-                high = centre + half if side else float(int(centre))
-                tree[used, widest], tree[used, d + widest] = (low + high) / 2, (high - low) / 2
-                used += 1
-    return tree
