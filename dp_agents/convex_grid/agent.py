@@ -1,0 +1,155 @@
+"""Yang's operator (3.1), for dynamics that are affine in the control. In rewards,
+
+    (Tv)(x) = max over u of  r(x, u) + α·Σₛ weightₛ·(the best mixture of v at f(x, u, wₛ)),
+
+where a mixture may use any nodes whose mean is the next state. If the optimal value is concave,
+Jensen's inequality makes every choice of control and mixtures a lower bound on it (Theorem 4).
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from dp_agents.bounds import Basis, Bounds
+from dp_agents.convex_grid.stage import Choice, Stage
+from dp_agents.numerics.grid import Grid
+from dp_agents.numerics.grid_agent import FINITE_NOISE, GridAgent, Guarantee, Sweep
+from dp_agents.numerics.node_mixture import Mixer
+from dp_agents.numerics.noise_rule import noise_rule
+from dp_envs import ControlAffine, LinearConvex, Problem, checks
+from dp_envs.checks import Array
+from dp_envs.problems.convex import Convex
+
+_FINEST = (1001, 101, 41, 11)
+# Noise points for 1, 2 and more coordinates of noise.
+_POINTS = (32, 25, 27)
+# A control coordinate costs a state about as much as this many mixtures within a cell.
+_TRIES = 20
+_REFERENCE_DIM = 3
+_CORNER_DIM = 8
+
+
+@dataclasses.dataclass(kw_only=True, eq=False)
+class ConvexGridAgent(GridAgent):
+    """Yang's convex operator, for linear-convex and control-affine problems.
+
+    Args:
+        nodes: per axis, or a list with a number for each; by default as many as take seconds.
+        noise_points: noise with more values than this is replaced by a quadrature rule.
+        tolerance: stop once the values are this near the fixed point, relative to the largest.
+        sweeps: the most sweeps over the nodes, if there is no horizon.
+    """
+
+    name = "convex-grid"
+
+    @classmethod
+    def missing(cls, problem: Problem) -> str | None:
+        if not isinstance(problem, ControlAffine) or problem.integers:
+            return "real states that are affine in the control (a ControlAffine problem)"
+        if need := super().missing(problem):
+            return need
+        if problem.dim <= _CORNER_DIM:  # a quick look; planning examines every node
+            corners, stages = _corners(problem)
+            for stage in stages:
+                if (stranded := stage.stranded()).any():
+                    return (
+                        "a wider or narrower domain, one that the controls can hold (Yang's "
+                        f"Assumption 4): from the node {corners.states[stranded.argmax()]} none "
+                        "keeps every next state inside"
+                    )
+        return None
+
+    @classmethod
+    def is_reference(cls, problem: Problem) -> bool:
+        small = problem.dim <= _REFERENCE_DIM and problem.noise.atoms <= _POINTS[0]
+        if not isinstance(problem, LinearConvex) or not small or cls.missing(problem):
+            return False
+        # With linear dynamics, Assumption 4 holds everywhere if it holds at the corners.
+        corners, stages = _corners(problem)
+        level = Mixer.over_grid(corners.counts, np.zeros(corners.size))
+        return all(stage.solve(level).inside.all() for stage in stages)
+
+    def guarantee(self, lipschitz: float | None = None, shortfall: Any = None) -> Guarantee:
+        """Return the errors that Theorems 4 and 5 allow, or without convexity Theorem 6.
+
+        Args:
+            lipschitz: that of the optimal value; by default it is estimated from the nodes.
+            shortfall: `value` minus the policy's mean return, at one state or at several.
+                Only Theorem 6 needs it, and limits neither `below` nor `regret` without it.
+        """
+        lipschitz, diameter, total = self._error_terms(lipschitz)
+        error = total * lipschitz * diameter if lipschitz else 0.0
+        if shortfall is not None:
+            shortfall = checks.array("shortfall", shortfall, *np.shape(shortfall))
+        if isinstance(self.problem, Convex):
+            return Guarantee(0.0, error, error, lipschitz, diameter, "Theorems 4 and 5")
+        below = regret = math.inf
+        if shortfall is not None:
+            below = np.maximum(shortfall, 0.0)
+            regret = 2 * total * np.maximum(error, np.abs(shortfall))
+        return Guarantee(below, error, regret, lipschitz, diameter, "Theorem 6")
+
+    def _prepare(self) -> None:
+        law, (m,) = self.problem.noise, self.problem.actions.shape
+        self._lay_out(law, _POINTS[min(law.dim, 3) - 1], _TRIES * m, _FINEST)
+        self._last_mixer: tuple[int, Mixer] | None = None
+
+    def _stage(self, t: int, x: Array) -> Stage:
+        assert isinstance(self.problem, ControlAffine)
+        stage = Stage(self.problem, self._grid, self._noise, t, x)
+        self._require_finite(stage.fixed_costs, x)
+        self._require_finite(stage.drifts + stage.gains.sum(axis=-1), x)
+        return stage
+
+    def _sweep(self, t: int, following: Array, previous: Sweep | None) -> Sweep:
+        problem, states = self.problem, self._grid.states
+        mixer, parts = Mixer.over_grid(self._grid.counts, -following), []
+        for rows in self._blocks(len(states)):
+            stage = self._stage(t, states[rows])
+            actions, costs, inside = stage.solve(mixer, previous and previous.actions[rows])
+            if not inside.all():
+                raise self._trapped(t, states[rows][inside.argmin()], "use local-grid")
+            if problem.horizon:
+                parts.append(Sweep(-costs, actions))
+                continue
+            _, nodes, shares = mixer.mix(stage.positions(actions).reshape(-1, problem.dim), True)
+            weights = problem.discount * self._noise.weights[:, None]
+            shares = shares.reshape(len(actions), len(weights), -1) * weights
+            chain = self._chain(nodes.reshape(len(actions), -1), shares)
+            parts.append(Sweep(-costs, actions, -costs - chain @ following, chain))
+        return Sweep.joined(parts)
+
+    def _settle(self, values: Array, change: Array) -> Array:
+        # The last sweep's chain earns at least this, however early the iteration was stopped.
+        return values + change.min() * self.problem.discount / (1 - self.problem.discount)
+
+    def _lookahead(self, t: int, x: Array) -> Choice:
+        last = self._last_mixer
+        if last is None or last[0] != t:
+            self._last_mixer = last = t, Mixer.over_grid(self._grid.counts, -self._following(t))
+        x = self._grid.project(x)
+        parts = [self._stage(t, x[rows]).solve(last[1]) for rows in self._blocks(len(x))]
+        return Choice(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _actions(self, t: int, x: Array) -> Array:
+        return self._emitted(x, self._lookahead(t, x).actions)
+
+    def _values(self, t: int, x: Array) -> Array:
+        return -self._lookahead(t, x).costs
+
+    def _bounds(self, t: int, x: Array) -> Bounds:
+        if not isinstance(self.problem, Convex) or not self._exact_noise:
+            return Bounds()
+        _, costs, inside = self._lookahead(t, x)
+        lower = np.where(inside & self._grid.box.contains(x), -costs, -np.inf)
+        return Bounds(lower, lower_basis=Basis("proved", "Jensen's inequality on the grid"))
+
+
+def _corners(problem: ControlAffine) -> tuple[Grid, list[Stage]]:
+    """Return the grid of the domain's corners, and each distinct stage there."""
+    grid, law = Grid(problem, 2), problem.noise
+    noise = noise_rule(law, FINITE_NOISE if law.atoms <= FINITE_NOISE else 1, 0)
+    times = range(1 if problem.stationary else problem.horizon or 1)
+    return grid, [Stage(problem, grid, noise, t, grid.states) for t in times]
