@@ -11,8 +11,9 @@ from dp_agents import Agent
 from dp_envs import Problem
 from dp_envs.problems.laws import Law
 from evaluation.duals.adjoint import adjoint_dual
+from evaluation.duals.martingale import martingale_dual
 from evaluation.estimators import Estimate
 
 Dual = Callable[[Problem, Sequence[Agent], Law, int, int], Estimate | None]
 
-DUALS: list[Dual] = [adjoint_dual]
+DUALS: list[Dual] = [adjoint_dual, martingale_dual]

@@ -1,0 +1,253 @@
+"""The agent of Yee (2018). One dimension is solved on a `Line`, more on a `Cloud` of samples."""
+
+import dataclasses
+import functools
+import math
+import warnings
+import zlib
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dp_agents.agent import Agent
+from dp_agents.bounds import ABSENT, Basis, Bounds
+from dp_agents.convex_switching import boundary, cloud, noise
+from dp_agents.convex_switching.boundary import Rule
+from dp_agents.convex_switching.cloud import Cloud
+from dp_agents.convex_switching.innovations import expected_values
+from dp_agents.convex_switching.line import Line
+from dp_agents.convex_switching.model import Model, Solution
+from dp_agents.convex_switching.refinement import Search
+from dp_envs import Problem, checks
+from dp_envs.checks import Array
+from dp_envs.problems.switching import ConvexSwitching
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_BELOW = Basis("proved", "tangents of the convex value")
+_ABOVE = Basis("proved", "chords of the convex value")
+# The most nodes on a line, by default and when a gap is asked for.
+_USUAL_NODES, _MOST_NODES = 2048, 4096
+# Sampled grids are sized so that planning evaluates about this many planes.
+_WORK = 2e10
+
+
+@dataclasses.dataclass(kw_only=True, eq=False)
+class ConvexSwitchingAgent(Agent):
+    """Value iteration between tangents from below and chords from above.
+
+    Args:
+        gap: the width of `bounds` to reach at the start, in one dimension. By default it is
+            5e-6 of the value, or 5e-5 with a horizon.
+        nodes: the most nodes in one dimension, and the number of sampled nodes in more.
+        grid: the nodes themselves, a row each, which are then not refined.
+        noise: how expectations are taken: "auto", which is exact where the law allows, or the
+            paper's "conditional-means", "extreme-points", "monte-carlo" or "partition-points".
+        cells: the number of samples, or of cells in the partition of the noise.
+        sweeps: the most Bellman steps on one grid, if there is no horizon.
+    """
+
+    name = "convex-switching"
+
+    gap: float | None = None
+    nodes: int | None = None
+    grid: Any = None
+    noise: str = "auto"
+    cells: int | None = None
+    sweeps: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("noise scheme", self.noise, noise.SCHEMES)
+        if self.gap is not None:
+            self.gap = checks.number("gap", self.gap, above=0)
+        for name, least in (("nodes", 8), ("cells", 1), ("sweeps", 1)):
+            if (value := getattr(self, name)) is not None:
+                setattr(self, name, checks.integer(name, value, least=least))
+        if self.grid is not None:
+            given = checks.numbers("grid", self.grid)
+            rows = checks.array("grid", given[:, None] if given.ndim == 1 else given, None, None)
+            if len(np.unique(rows, axis=0)) < 2:
+                raise ValueError("grid must list at least two nodes; for a number, give nodes")
+            if self.nodes is not None:
+                raise ValueError("Give grid or nodes, not both")
+            self.grid = given.tolist()
+
+    @classmethod
+    def missing(cls, problem: Problem) -> str | None:
+        if not isinstance(problem, ConvexSwitching):
+            return "finite actions, affine dynamics and convex rewards (a ConvexSwitching problem)"
+        return "a horizon or a discount below 1" if problem.max_steps is None else None
+
+    @classmethod
+    def is_reference(cls, problem: Problem) -> bool:
+        return cls.missing(problem) is None
+
+    def boundary(self, t: int = 0, mode: int | None = None) -> Array:
+        """Return the values of z at which the action changes: an option's exercise boundary.
+
+        It is that of step `t` and of `mode`, by default the start's. z must have one dimension.
+        """
+        rule = self._rule(t, mode)
+        if not isinstance(self._solution, Line):
+            raise ValueError("boundary needs z to have one dimension: use plot_boundary or act")
+        return boundary.crossings(rule, self._solution.nodes)
+
+    def plot_boundary(self, t: int = 0, mode: int | None = None) -> "Figure":
+        """Draw `boundary` for every step and mode, or in more dimensions the actions at one."""
+        rule, model = self._rule(t, mode), self._solution.model
+        if model.dim == 1:
+            return boundary.against_time(model.problem, self.boundary)
+        z = cloud.sampled_grids(model, 256, np.random.default_rng(0))[min(t, model.stages - 1)]
+        return boundary.regions(model.problem, rule, t, z.min(axis=0), z.max(axis=0))
+
+    def _plan(self) -> dict[str, Any]:
+        assert isinstance(self.problem, ConvexSwitching)
+        model = Model(self.problem)
+        grid = None if self.grid is None else self._checked_grid(model)
+        stats = self._on_line(model, grid) if model.dim == 1 else self._on_cloud(model, grid)
+        self.stats = stats
+        start = self.problem.start
+        x = start.sample_evenly(np.random.default_rng(self.seed), 1 if start.atoms == 1 else 64)
+        width = float(np.mean(self._bounds(0, x).width))
+        if self.gap is not None and width > self.gap:
+            warnings.warn(
+                f"convex-switching reached a width of {width:.3g} at the start, not the gap "
+                f"{self.gap:g}. Its bounds hold all the same. {self._remedy(stats)}",
+                stacklevel=3,
+            )
+        reached = {} if self.gap is None else {"reached": width <= self.gap}
+        return stats | {"gap": width if math.isfinite(width) else None} | reached
+
+    def _on_line(self, model: Model, grid: Array | None) -> dict[str, Any]:
+        search = Search(model, self.noise, self.cells, self.sweeps or 50, self.seed)
+        if grid is None:
+            most = self.nodes or (_MOST_NODES if self.gap else _USUAL_NODES)
+            search.refine(self.gap, most, self._report)
+        else:
+            search.on(grid[:, 0])
+        self._solution: Solution = search.line
+        below, above = search.noises
+        return {
+            "nodes": len(search.line.nodes),
+            "passes": search.passes,
+            "lower": below.below,
+            "upper": above.above and search.line.tails.known,
+        }
+
+    def _on_cloud(self, model: Model, grid: Array | None) -> dict[str, Any]:
+        rng, law = np.random.default_rng(self.seed), model.law
+        cells = self.cells or (256 if self.noise == "auto" else 1000)
+        if self.noise == "auto":
+            samples = noise.even_samples(law, cells, rng)
+        else:
+            samples = noise.replacement(law, self.noise, cells, self.seed)
+        if samples.law is not None:  # an estimate can do without the far tails
+            samples = samples._replace(weights=samples.weights / samples.weights.sum(), law=None)
+        beta = self.problem.discount
+        sweeps = model.horizon or self.sweeps or min(2000, math.ceil(10 / (1 - beta)))
+        work = sweeps * len(samples.weights) * len(model.maps) ** 2 * model.modes
+        usual = 2 ** int(np.clip(math.log2(_WORK / work) / 2 + 0.5, 7, min(8 + model.dim, 12)))
+        count = len(grid) if grid is not None else self.nodes or usual
+        size = 48.0 * (count * len(model.maps) * model.modes + cells) * (model.dim + 2)
+        checks.memory(f"{count} nodes", size * model.stages, "Lower nodes.")
+        grids = cloud.sampled_grids(model, count, rng) if grid is None else [grid] * model.stages
+        estimate = cloud.solve(model, grids, samples, sweeps, True, lambda s: self._report(0.9 * s))
+        # The bound is limited by its partition more than by its nodes, so it can do with fewer.
+        means = noise.conditional_means(law, self.cells or min(4**law.dim * 16, 1024))
+        grids = grids if grid is not None else [z[: max(128, count // 8)] for z in grids]
+        bound = cloud.solve(model, grids, means, sweeps, False, lambda s: self._report(0.9 + s / 10))
+        self._solution = Cloud(model, estimate, bound)
+        return {"nodes": count, "lower": True, "upper": False}
+
+    def _checked_grid(self, model: Model) -> Array:
+        grid = np.array(self.grid).reshape(len(self.grid), -1)
+        low, high = (end[: model.dim] for end in self.problem.states)
+        if grid.shape[1] != model.dim or (grid < low).any() or (grid > high).any():
+            raise ValueError(f"grid must hold rows of z, each between {low} and {high}")
+        return grid
+
+    def _remedy(self, stats: dict[str, Any]) -> str:
+        solution = self._solution
+        if not isinstance(solution, Line):
+            return "Above one dimension the upper side comes from certify"
+        if not solution.tails.known:
+            return "An upper side needs payoffs of bounded slope, or a growth that the noise allows"
+        if not (stats["lower"] and stats["upper"]):
+            return "No partition of this noise, or none of this scheme, proves both sides"
+        if self.grid is not None or self.sweeps is not None:
+            return "Leave out grid and sweeps to let the planner choose them"
+        return f"It used {stats['nodes']} nodes, and twice the nodes give a quarter of the width"
+
+    def _rule(self, t: int, mode: int | None) -> Rule:
+        problem = self.problem
+        assert isinstance(problem, ConvexSwitching)
+        if checks.integer("t", t, least=0) >= (problem.horizon or math.inf):
+            raise ValueError(f"t must be below the horizon {problem.horizon}, not {t}")
+        if mode is None:
+            mode = problem.parts(problem.start.sample(np.random.default_rng(0), 1))[1][0]
+        if mode not in problem.live:
+            raise ValueError(f"mode must be one of {problem.live.tolist()}, not {mode!r}")
+        position, now = self._solution.model.position[int(mode)], int(t) if problem.horizon else 0
+        return lambda z: _greedy(self._solution.action_values(now, z)[:, position])
+
+    def _in_own_mode(self, table: Any, x: Array) -> Array:
+        """Evaluate `table(z)`, indexed [..., mode, point], in each state's mode; 0 once it ended."""
+        model = self._solution.model
+        z, mode = model.problem.parts(x)
+        position, size = model.position[mode], max(1, 2**16 // model.modes)
+        parts = []
+        for first in range(0, max(len(x), 1), size):
+            rows = position[first : first + size]
+            parts.append(table(z[first : first + size])[..., rows, np.arange(len(rows))])
+        return np.where(position >= 0, np.concatenate(parts, axis=-1), 0.0)
+
+    def _actions(self, t: int, x: Array) -> Array:
+        return _greedy(self._in_own_mode(functools.partial(self._solution.action_values, t), x))
+
+    def _values(self, t: int, x: Array) -> Array:
+        return self._in_own_mode(functools.partial(self._solution.values, t), x)
+
+    def _bounds(self, t: int, x: Array) -> Bounds:
+        lower, upper = np.full(len(x), -np.inf), np.full(len(x), np.inf)
+        if self.stats["lower"]:
+            lower = self._in_own_mode(functools.partial(self._solution.lower, t), x)
+        if self.stats["upper"]:
+            upper = self._in_own_mode(functools.partial(self._solution.upper, t), x)
+        bases = (_BELOW if self.stats["lower"] else ABSENT, _ABOVE if self.stats["upper"] else ABSENT)
+        # Where the sides meet, rounding alone can cross them.
+        return Bounds(np.minimum(lower, upper), np.maximum(lower, upper), *bases)
+
+    def _luck(self, t: int, x: Array, u: Array, w: Array) -> Array | None:
+        if self.stats["lower"] and self.stats["upper"]:
+            return None
+        solution, model = self._solution, self._solution.model
+        problem, later = model.problem, model.following(t)
+        z, mode = problem.parts(x)
+        y = problem.transition(t, x, u, w)
+        luck = self._in_own_mode(functools.partial(solution.values, later), y)
+        if problem.ends is not None:
+            luck[problem.ends(t, x, u, w, y)] = 0.0
+        onward = problem.switches[u, mode][:, problem.live]
+        # The inner samples must be fresh at each call, and the agent keeps no state.
+        rng = np.random.default_rng([self.seed, t, zlib.crc32(w.tobytes())])
+        for g, move in enumerate(model.maps):
+            rows = (model.map_of[u] == g) & onward.any(axis=1)
+            luck[rows] -= np.vecdot(onward[rows], expected_values(solution, later, move, z[rows], rng).T)
+        return luck
+
+    def _arrays(self) -> dict[str, Array]:
+        return self._solution.arrays()
+
+    def _restore(self, arrays: Mapping[str, Array]) -> None:
+        assert isinstance(self.problem, ConvexSwitching)
+        model = Model(self.problem)
+        self._solution = (Line if model.dim == 1 else Cloud).restored(model, arrays)
+
+
+def _greedy(values: Array) -> Array:
+    """Return the best action. A tie, up to rounding, goes to the first."""
+    best = values.max(axis=0)
+    return (values >= best - 1e-12 * np.abs(best)).argmax(axis=0)

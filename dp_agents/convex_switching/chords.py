@@ -1,0 +1,142 @@
+"""The upper bound in one dimension: chords between the nodes (§7.2).
+
+V is convex, so it lies below the chords through any upper bounds at the nodes. The expectation of
+the chords is that of a Markov chain on the nodes, plus a toll for leaving the grid. So V is at
+most the value of a finite decision process, which is solved by recursion or policy iteration.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dgetrf, dgetrs
+
+from dp_agents.convex_switching import cells
+from dp_agents.convex_switching.model import Model, chosen
+from dp_agents.convex_switching.noise import Noise
+from dp_agents.convex_switching.tails import OUTWARD, Tails, escape
+from dp_envs.checks import Array
+
+Solver = Callable[..., Array]
+# Relative changes below this are rounding.
+ROUNDING = 1e-13
+
+
+class Ceiling(NamedTuple):
+    continuation: Array
+    """[stage, map, mode, node]"""
+    values: Array
+    """[time, mode, node], up to and including the horizon."""
+    policy: Array
+    """[stage, mode, node]"""
+
+
+class Chords:
+    def __init__(self, model: Model, noise: Noise, tails: Tails, nodes: Array) -> None:
+        self.model, self.tails, self.nodes = model, tails, nodes
+        self.chains, self._solve = [], None
+        self._overshoot, self._escape = np.zeros((2, len(model.maps), 2, len(nodes)))
+        for g, move in enumerate(model.maps):
+            mass, *means = cells.moments(noise, move, nodes, nodes)
+            base, *loads = cells.loads(move, nodes)[:, :, None]
+            # E[z′ − the cell's left end; cell], and for the first cell from its right end
+            right = mass * (base - np.append(nodes[0], nodes))
+            for mean, load in zip(means, loads, strict=True):
+                right += np.multiply(mean, load, out=mean)
+            self._overshoot[g] = np.maximum(OUTWARD[:, None] * right[:, [0, -1]].T, 0.0)
+            right = np.clip(right[:, 1:-1] / np.diff(nodes), 0.0, mass[:, 1:-1])
+            chain = mass[:, 1:].copy()
+            chain[:, 0] += mass[:, 0]
+            chain[:, :-1] -= right
+            chain[:, 1:] += right
+            self.chains.append(chain)
+            if tails.known and np.isinf(tails.slopes).any():
+                self._escape[g] = escape(noise, move, nodes, tails.rate)
+        self._check_states()
+
+    def tolls(self, t: int) -> Array:
+        """Bound what V(t) adds beyond each end to its value there, indexed [map, side, node]."""
+        tolls, slopes = np.zeros_like(self._overshoot), self.tails.slopes[t]
+        for side, end in enumerate(self.nodes[[0, -1]]):
+            if np.isfinite(slopes[side]):
+                tolls[:, side] = slopes[side] * self._overshoot[:, side]
+            elif self.tails.known:
+                tolls[:, side] = 2 * self.tails.size(t, end) * self._escape[:, side]
+        return tolls
+
+    def expect(self, t: int, values: Array) -> Array:
+        """Return the continuation at the nodes, given the `values` of time `t` there."""
+        inside = np.array([values @ chain.T for chain in self.chains])
+        return inside + self.tolls(t).sum(axis=1)[:, None]
+
+    def backward(self, payoffs: Callable[[int], Array]) -> Ceiling:
+        model = self.model
+        values, continuation, policy = [model.final(payoffs(model.stages))], [], []
+        for t in reversed(range(model.stages)):
+            continuation.append(self.expect(t + 1, values[-1]))
+            options = payoffs(t) + model.mix(continuation[-1])
+            values.append(options.max(axis=0))
+            policy.append(options.argmax(axis=0))
+        return Ceiling(*(np.array(table[::-1]) for table in (continuation, values, policy)))
+
+    def stationary(self, payoffs: Array, values: Array, sweeps: int, slack: float) -> Ceiling:
+        """Improve any `values` until stopping costs at most `slack`, and pay for stopping."""
+        model, beta = self.model, self.model.problem.discount
+        rewards = payoffs + model.mix(self.expect(0, np.zeros_like(values)))
+        for sweep in range(1, sweeps + 1):
+            continuation = self.expect(0, values)
+            options = payoffs + model.mix(continuation)
+            policy, better = options.argmax(axis=0), options.max(axis=0)
+            rounding = ROUNDING * (np.abs(better) + np.abs(chosen(rewards, policy)))
+            # The operator is monotone and contracts by β, so values + debt is above its fixed point.
+            debt = max((better - values - rounding).max(), 0.0) / (1 - beta)
+            if sweep == sweeps or (sweep > 1 and debt <= slack):
+                break
+            self._solve = factorised(policy_matrix(model, policy, self.chains))
+            values = self._solve(chosen(rewards, policy))
+        return Ceiling(continuation[None] + debt, better[None] + beta * debt, policy[None])
+
+    def visits(self, policy: Array, source: Array) -> tuple[Array, Array]:
+        """Return the discounted arrivals at each node from `source`, and the tolls at each end."""
+        model = self.model
+        if model.horizon is None:
+            solve = self._solve or factorised(policy_matrix(model, policy[0], self.chains))
+            source = solve(source, transposed=True)
+        arrivals, paid = [source], np.zeros(2)
+        for t, choice in enumerate(policy):
+            leaving = np.zeros((len(model.maps), *source.shape))
+            for action, g in enumerate(model.map_of):
+                leaving[g] += model.onward[action].T @ (arrivals[-1] * (choice == action))
+            paid += np.einsum("gi,gsi->s", leaving.sum(axis=1), self.tolls(model.following(t)))
+            arrivals.append(sum(map(np.matmul, leaving, self.chains)))
+        return np.array(arrivals[: len(self.tails.slopes)]), paid
+
+    def _check_states(self) -> None:
+        states, ends = self.model.problem.states, self.nodes[[0, -1]]
+        closed = ends == [states.low[0], states.high[0]]
+        room = 1e-9 * (np.abs(self.nodes) + np.abs(ends[:, None]) + np.diff(self.nodes).min())
+        if (self._overshoot > room)[:, closed].any():
+            raise ValueError("states must hold every z that the maps and the noise can reach")
+
+
+def policy_matrix(model: Model, policy: Array, blocks: list[Array]) -> Array:
+    """Return one discounted step of `policy` over modes and nodes, given each map's block."""
+    modes, n = policy.shape
+    matrix = np.zeros((modes, n, modes, n))
+    for action, p, q in np.argwhere(model.onward):
+        rows = policy[p] == action
+        matrix[p, rows, q] = model.onward[action, p, q] * blocks[model.map_of[action]][rows]
+    return matrix.reshape(modes * n, -1)
+
+
+def factorised(step: Array) -> Solver:
+    """Return the solver of x = b + step·x. It overwrites `step`, and gives NaN if singular."""
+    np.negative(step, out=step)
+    step.flat[:: len(step) + 1] += 1
+    # The transpose is dominant by columns, so no rows are swapped and small values stay accurate.
+    factors, pivots, _ = dgetrf(step.T, overwrite_a=True)
+
+    def solve(b: Array, transposed: bool = False) -> Array:
+        return dgetrs(factors, pivots, b.ravel(), trans=int(not transposed))[0].reshape(b.shape)
+
+    return solve

@@ -1,0 +1,93 @@
+"""The pathwise dual of a switching problem (Rogers 2002; Hinz and Yap 2016).
+
+Let a controller see the whole path of the noise, but charge it V̂(next state) less that value's
+expectation at every step. The charge is fair to any policy that cannot see ahead, so the mean of
+the best pathwise return is at least the optimum; with V̂ = V every path gives the optimum itself.
+Along a path, with α the mode's chain,
+
+    D(t, p) = maxₐ payoff(t, z, p, a) + β·Σ_q α[a, p, q]·(Ê V̂(t+1, q) + D(t+1, q) − V̂(t+1, q)).
+
+Ê is an unbiased estimate from fresh samples, whose error can only raise the mean. If actions move
+z differently, the path branches. Without a horizon each path ends with probability 1 − β per
+step, in place of the discount on D − V̂, so that nothing is truncated.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dp_agents import Agent
+from dp_agents.convex_switching import ConvexSwitchingAgent
+from dp_agents.convex_switching.innovations import expected_values
+from dp_agents.convex_switching.model import Solution
+from dp_envs import Problem
+from dp_envs.checks import Array
+from dp_envs.problems.laws import Law
+from evaluation.estimators import Estimate, stream
+
+# Fewer paths than `episodes` are drawn if each needs more expectations than this.
+_STEPS_PER_PATH = 16
+_LEAST_PATHS, _BATCH = 64, 1024
+# A tree of more states than this, per path, is out of reach.
+_LARGEST_TREE = 4096
+# A proved bracket of this relative width leaves a simulation nothing to add.
+_TIGHT = 1e-3
+
+
+def martingale_dual(
+    problem: Problem, agents: Sequence[Agent], start: Law, episodes: int, seed: int
+) -> Estimate | None:
+    planners = [agent for agent in agents if isinstance(agent, ConvexSwitchingAgent)]
+    if not planners or any(_settles(agent, start, seed) for agent in planners):
+        return None
+    solution = max(planners, key=lambda agent: agent.stats["nodes"])._solution
+    model, branches = solution.model, len(solution.model.maps)
+    if branches == 1:
+        steps = model.horizon or 1 / (1 - problem.discount)
+    elif model.horizon is not None and branches**model.horizon <= _LARGEST_TREE:
+        steps = 2 * branches**model.horizon
+    else:
+        return None
+    paths = min(episodes, max(_LEAST_PATHS, int(episodes * _STEPS_PER_PATH / steps)))
+    rng = stream(seed, "martingale dual")
+    returns = [
+        _best_returns(solution, start.sample(rng, min(_BATCH, paths - done)), rng)
+        for done in range(0, paths, _BATCH)
+    ]
+    return Estimate.of(np.concatenate(returns), "the pathwise martingale dual")
+
+
+def _settles(agent: Agent, start: Law, seed: int) -> bool:
+    x = start.sample(stream(seed, "martingale dual starts"), 64)
+    bounds = agent.bounds(agent.problem.observe(0, x))
+    size = max(np.abs(bounds.lower).mean(), abs(agent.value(_usual_start(agent.problem))))
+    return bool(np.isfinite(size) and np.mean(bounds.width) <= _TIGHT * size + 1e-12)
+
+
+def _usual_start(problem: Problem) -> Array:
+    return problem.observe(0, problem.start.sample(np.random.default_rng(0), 1))[0]
+
+
+def _best_returns(solution: Solution, x: Array, rng: np.random.Generator) -> Array:
+    model, n = solution.model, len(x)
+    beta, (first, mode) = model.problem.discount, model.problem.parts(x)
+    # The states of each step, branch after branch. Paths that last longest come first.
+    lengths = np.full(n, model.horizon) if model.horizon else -np.sort(-rng.geometric(1 - beta, n))
+    tree = [first]
+    for t in range(1, lengths[0]):
+        alive = int((lengths > t).sum())
+        z = tree[-1] if model.horizon else tree[-1][:alive]
+        w = np.tile(model.law.sample(rng, alive), (len(z) // alive, 1))
+        tree.append(np.concatenate([move(z, w) for move in model.maps]))
+    # D − V̂ at the next step. After the last it is 0, since V̂ is exact at a horizon.
+    excess = np.zeros((model.modes, 0))
+    for t, z in reversed(list(enumerate(tree))):
+        now = t if model.horizon else 0
+        later = model.following(now)
+        ahead = np.array([expected_values(solution, later, move, z, rng) for move in model.maps])
+        carried = excess.reshape(model.modes, len(model.maps), -1).swapaxes(0, 1)
+        ahead[:, :, : carried.shape[2]] += carried if model.horizon else carried / beta
+        best = (model.payoffs(now, z) + model.mix(ahead)).max(axis=0)
+        excess = best - solution.values(now, z)
+    position = model.position[mode]
+    return np.where(position >= 0, best[position, np.arange(n)], 0.0)
