@@ -118,8 +118,8 @@ class ConvexSwitchingAgent(Agent):
                 f"{self.gap:g}. Its bounds hold all the same. {self._remedy(stats)}",
                 stacklevel=3,
             )
-        reached = {} if self.gap is None else {"reached": width <= self.gap}
-        return stats | {"gap": width if math.isfinite(width) else None} | reached
+        reached = width <= (stats["aim"] or 0.0)
+        return stats | {"gap": width if math.isfinite(width) else None, "reached": reached}
 
     def _on_line(self, model: Model, grid: Array | None) -> dict[str, Any]:
         search = Search(model, self.noise, self.cells, self.sweeps or 50, self.seed)
@@ -133,6 +133,7 @@ class ConvexSwitchingAgent(Agent):
         return {
             "nodes": len(search.line.nodes),
             "passes": search.passes,
+            "aim": self.gap or search.default_gap(),
             "lower": below.below,
             "upper": above.above and search.line.tails.known,
         }
@@ -149,18 +150,18 @@ class ConvexSwitchingAgent(Agent):
         beta = self.problem.discount
         sweeps = model.horizon or self.sweeps or min(2000, math.ceil(10 / (1 - beta)))
         work = sweeps * len(samples.weights) * len(model.maps) ** 2 * model.modes
-        usual = 2 ** int(np.clip(math.log2(_WORK / work) / 2 + 0.5, 7, min(8 + model.dim, 12)))
+        usual = 2 ** int(np.clip(math.log2(_WORK / work) / 2 + 0.5, 7, min(8 + model.dim, 11)))
         count = len(grid) if grid is not None else self.nodes or usual
         size = 48.0 * (count * len(model.maps) * model.modes + cells) * (model.dim + 2)
         checks.memory(f"{count} nodes", size * model.stages, "Lower nodes.")
         grids = cloud.sampled_grids(model, count, rng) if grid is None else [grid] * model.stages
         estimate = cloud.solve(model, grids, samples, sweeps, True, lambda s: self._report(0.9 * s))
-        # The bound is limited by its partition more than by its nodes, so it can do with fewer.
-        means = noise.conditional_means(law, self.cells or min(4**law.dim * 16, 1024))
-        grids = grids if grid is not None else [z[: max(128, count // 8)] for z in grids]
+        # A partition needs more atoms than a sample, which fewer nodes make up for.
+        means = noise.conditional_means(law, self.cells or (256 if law.dim == 1 else 1024))
+        grids = grids if grid is not None else [z[: max(128, count // 4)] for z in grids]
         bound = cloud.solve(model, grids, means, sweeps, False, lambda s: self._report(0.9 + s / 10))
         self._solution = Cloud(model, estimate, bound)
-        return {"nodes": count, "lower": True, "upper": False}
+        return {"nodes": count, "aim": self.gap, "lower": True, "upper": False}
 
     def _checked_grid(self, model: Model) -> Array:
         grid = np.array(self.grid).reshape(len(self.grid), -1)

@@ -69,7 +69,8 @@ def even_samples(law: Law, count: int, rng: np.random.Generator) -> Noise:
         return conditional_means(law, count)
     points = law.sample_evenly(rng, count)
     scale = np.sqrt(np.diag(law.covariance) / np.maximum(points.var(axis=0), 1e-300))
-    points = law.mean + (points - points.mean(axis=0)) * scale
+    more = law.sample_evenly(rng, 16 * count)  # they must stay where the law can be
+    points = np.clip(law.mean + (points - points.mean(axis=0)) * scale, more.min(0), more.max(0))
     return Noise(points, np.full(count, 1 / count), False, False)
 
 

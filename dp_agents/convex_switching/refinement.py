@@ -84,7 +84,7 @@ class Search:
         nodes, slack, at_most, best = self.probes, math.inf, 0, (math.inf, self.line, self.noises)
         for _ in range(_PASSES):
             errors = self.on(nodes, slack if self.passes else 0.0)
-            target = gap or self._default_gap()
+            target = gap or self.default_gap()
             width = self.width() + _ELSEWHERE * self._widths(self.probes[:, None]).mean()
             n, at_most = len(nodes), at_most + (len(nodes) >= 0.9 * most)
             if width <= best[0] or width <= target:
@@ -117,7 +117,7 @@ class Search:
         z = np.clip(z, *self.line.nodes[[0, -1]])
         return np.abs(self.line.upper(0, z) - self.line.lower(0, z))
 
-    def _default_gap(self) -> float:
+    def default_gap(self) -> float:
         # A start that is worth next to nothing is measured against the rest of the domain.
         elsewhere = np.abs(self.line.values(0, self.probes[:, None]))
         size = max(

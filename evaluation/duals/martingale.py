@@ -58,14 +58,13 @@ def martingale_dual(
 
 
 def _settles(agent: Agent, start: Law, seed: int) -> bool:
+    """Whether the agent's proved bracket is too tight to be worth a simulation."""
+    if start is agent.problem.start and agent.stats["reached"] and agent.options["gap"] is None:
+        return True
     x = start.sample(stream(seed, "martingale dual starts"), 64)
-    bounds = agent.bounds(agent.problem.observe(0, x))
-    size = max(np.abs(bounds.lower).mean(), abs(agent.value(_usual_start(agent.problem))))
-    return bool(np.isfinite(size) and np.mean(bounds.width) <= _TIGHT * size + 1e-12)
-
-
-def _usual_start(problem: Problem) -> Array:
-    return problem.observe(0, problem.start.sample(np.random.default_rng(0), 1))[0]
+    observations = agent.problem.observe(0, x)
+    size = np.abs(agent.value(observations)).mean()
+    return bool(agent.bounds(observations).width.mean() <= _TIGHT * size + 1e-12)
 
 
 def _best_returns(solution: Solution, x: Array, rng: np.random.Generator) -> Array:
