@@ -4,20 +4,19 @@ A and B are affine in w, so all that is needed is the probability of each cell b
 function's kinks, and the partial mean of w on it.
 """
 
-import math
+from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtr
 
+from dp_agents.convex_switching import normal
 from dp_agents.convex_switching.noise import Noise
+from dp_agents.numerics.compiled import spread
 from dp_envs.checks import Array
 from dp_envs.problems.laws import Law, LogNormal, Normal, Uniform
 from dp_envs.problems.switching import RandomMap
 
 # Entries that are computed at once, to stay in the cache.
-_BLOCK = 2**14
-# Beyond so many deviations lies 1e-89. Leaving that out keeps slow subnormal numbers away.
-_FAR = 20.0
+_BLOCK = 2**15
 
 
 def loads(move: RandomMap, z: Array) -> Array:
@@ -30,17 +29,35 @@ def moments(noise: Noise, move: RandomMap, z: Array, edges: Array) -> Array:
 
     The first cell lies below the first edge, and the last above the last.
     """
-    table = np.zeros((len(move.matrices), len(z), len(edges) + 1))
+    table = np.empty((len(move.matrices), len(z), len(edges) + 1))
+
+    def keep(rows: slice, block: Array) -> None:
+        table[:, rows] = block
+
+    in_blocks(keep, noise, move, z, edges)
+    return table
+
+
+def in_blocks(
+    use: Callable[[slice, Array], None], noise: Noise, move: RandomMap, z: Array, edges: Array
+) -> None:
+    """Hand the `moments` of a few points at a time to `use`, possibly from several threads."""
     ends = np.concatenate([[-np.inf], edges, [np.inf]])
     size = max(1, _BLOCK // max(len(ends), len(noise.weights)))
-    for first in range(0, len(z), size):
-        part, load = table[:, first : first + size], loads(move, z[first : first + size])
-        if len(noise.weights):
-            _add_atoms(part, noise, load, edges)
-        if noise.law is not None:
-            with np.errstate(over="ignore", divide="ignore"):
-                _add_continuous(part, noise, load, ends)
-    return table
+
+    def task(start: int, stop: int) -> None:
+        for first in range(start * size, stop * size, size):
+            load = loads(move, z[first : first + size])
+            table = np.zeros((*load.shape, len(edges) + 1))
+            if len(noise.weights):
+                _add_atoms(table, noise, load, edges)
+            if noise.law is not None:
+                with np.errstate(over="ignore", divide="ignore"):
+                    _add_continuous(table, noise, load, ends)
+            use(slice(first, first + size), table)
+
+    count = -(-len(z) // size)
+    spread(task, count, 5.0 * count * _BLOCK)
 
 
 def mean_size(noise: Noise, move: RandomMap) -> tuple[float, bool]:
@@ -63,40 +80,39 @@ def _add_continuous(table: Array, noise: Noise, load: Array, ends: Array) -> Non
     assert law is not None
     if law.dim > 1:  # only the component of a normal vector along the loads moves z′
         assert isinstance(law, Normal)
-        spread = load[1:] * law.std[:, None]
-        size = np.maximum(np.linalg.norm(spread, axis=0), 1e-300)
-        centre = load[0] + law.mean @ load[1:]
-        mass, mean = _between(Normal(0.0, 1.0), (ends - centre[:, None]) / size[:, None])
+        along = load[1:] * law.std[:, None]
+        size = np.maximum(np.linalg.norm(along, axis=0), 1e-300)
+        d = (ends - (load[0] + law.mean @ load[1:])[:, None]) / size[:, None]
+        mass, mean = standard = np.zeros_like(table[:2])
+        _add_between(standard, Normal(0.0, 1.0), d, np.ones(len(d)))
         table[0] += mass
         table[1:] += law.mean[:, None, None] * mass
-        table[1:] += (law.std[:, None] * spread / size)[:, :, None] * mean
+        table[1:] += (law.std[:, None] * along / size)[:, :, None] * mean
         return
-    scale = np.where(load[1] == 0, 1e-300, load[1])[:, None]
-    w = (ends - load[0][:, None]) / scale
+    scale = np.where(load[1] == 0, 1e-300, load[1])
+    w = (ends - load[0][:, None]) / scale[:, None]
     pieces = [w]
     if noise.covered is not None:
         pieces = [np.minimum(w, noise.covered[0]), np.maximum(w, noise.covered[1])]
     for piece in pieces:
-        for part, integral in zip(table, _between(law, piece), strict=True):
-            part += integral if scale.min() > 0 else np.sign(scale) * integral
+        _add_between(table, law, piece, np.sign(scale))
 
 
-def _between(law: Law, w: Array) -> tuple[Array, Array]:
-    """Integrate the density, and w times it, from each column of `w` to the next."""
+def _add_between(table: Array, law: Law, w: Array, signs: Array) -> None:
+    """Integrate the density, and w times it, from each column of `w` to the next. It uses up w."""
     if isinstance(law, Uniform):
         w = np.clip(w, law.low, law.high)
-        mass = np.diff(w) / (law.high - law.low)
-        return mass, mass * (w[:, 1:] + w[:, :-1]) / 2
-    if isinstance(law, LogNormal):
-        d = (np.log(np.maximum(w, 0.0)) - law.log_mean) / law.log_std
-        return _normal_mass(d), law.mean * _normal_mass(d - law.log_std)
-    assert isinstance(law, Normal)
-    d = np.clip((w - law.mean) / law.std, -_FAR, _FAR)
-    mass = _normal_mass(d)
-    return mass, law.mean * mass - law.std / math.sqrt(2 * math.pi) * np.diff(np.exp(-d * d / 2))
-
-
-def _normal_mass(d: Array) -> Array:
-    # Differences of the nearer tail keep their relative accuracy on both sides.
-    tail = np.copysign(ndtr(np.maximum(-np.abs(d), -_FAR)), d)
-    return -(np.diff(tail) + np.diff(np.signbit(d).view(np.int8)))
+        mass = np.diff(w) * (signs / (law.high - law.low))[:, None]
+        table[0] += mass
+        table[1] += mass * (w[:, 1:] + w[:, :-1]) / 2
+    elif isinstance(law, LogNormal):
+        d, std = np.log(np.maximum(w, 0.0, out=w), out=w), law.log_std[0]
+        d *= 1 / std
+        normal.add_masses(d, law.log_mean[0] / std, signs, table[0])
+        normal.add_masses(d, law.log_mean[0] / std + std, signs * law.mean, table[1])
+    else:
+        assert isinstance(law, Normal)
+        d, mass = np.clip((w - law.mean) / law.std, -normal.FAR, normal.FAR), np.zeros_like(table[0])
+        normal.add_masses(d, 0.0, signs, mass)
+        table[0] += mass
+        table[1] += law.mean * mass - (signs * law.std)[:, None] * np.diff(normal.density(d))

@@ -5,19 +5,19 @@ the chords is that of a Markov chain on the nodes, plus a toll for leaving the g
 most the value of a finite decision process, which is solved by recursion or policy iteration.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf, dgetrs
 
 from dp_agents.convex_switching import cells
 from dp_agents.convex_switching.model import Model, chosen
 from dp_agents.convex_switching.noise import Noise
+from dp_agents.convex_switching.systems import System, policy_matrix
 from dp_agents.convex_switching.tails import OUTWARD, Tails, escape
 from dp_envs.checks import Array
 
-Solver = Callable[..., Array]
 # Relative changes below this are rounding.
 ROUNDING = 1e-13
 
@@ -34,22 +34,11 @@ class Ceiling(NamedTuple):
 class Chords:
     def __init__(self, model: Model, noise: Noise, tails: Tails, nodes: Array) -> None:
         self.model, self.tails, self.nodes = model, tails, nodes
-        self.chains, self._solve = [], None
+        self.chains = np.empty((len(model.maps), len(nodes), len(nodes)))
+        self._system: System | None = None
         self._overshoot, self._escape = np.zeros((2, len(model.maps), 2, len(nodes)))
         for g, move in enumerate(model.maps):
-            mass, *means = cells.moments(noise, move, nodes, nodes)
-            base, *loads = cells.loads(move, nodes)[:, :, None]
-            # E[z′ − the cell's left end; cell], and for the first cell from its right end
-            right = mass * (base - np.append(nodes[0], nodes))
-            for mean, load in zip(means, loads, strict=True):
-                right += np.multiply(mean, load, out=mean)
-            self._overshoot[g] = np.maximum(OUTWARD[:, None] * right[:, [0, -1]].T, 0.0)
-            right = np.clip(right[:, 1:-1] / np.diff(nodes), 0.0, mass[:, 1:-1])
-            chain = mass[:, 1:].copy()
-            chain[:, 0] += mass[:, 0]
-            chain[:, :-1] -= right
-            chain[:, 1:] += right
-            self.chains.append(chain)
+            cells.in_blocks(functools.partial(self._fill, g), noise, move, nodes, nodes)
             if tails.known and np.isinf(tails.slopes).any():
                 self._escape[g] = escape(noise, move, nodes, tails.rate)
         self._check_states()
@@ -92,16 +81,16 @@ class Chords:
             debt = max((better - values - rounding).max(), 0.0) / (1 - beta)
             if sweep == sweeps or (sweep > 1 and debt <= slack):
                 break
-            self._solve = factorised(policy_matrix(model, policy, self.chains))
-            values = self._solve(chosen(rewards, policy))
+            self._system = System(policy_matrix(model, policy, self.chains))
+            values = self._system.solve(chosen(rewards, policy))
         return Ceiling(continuation[None] + debt, better[None] + beta * debt, policy[None])
 
     def visits(self, policy: Array, source: Array) -> tuple[Array, Array]:
         """Return the discounted arrivals at each node from `source`, and the tolls at each end."""
         model = self.model
         if model.horizon is None:
-            solve = self._solve or factorised(policy_matrix(model, policy[0], self.chains))
-            source = solve(source, transposed=True)
+            system = self._system or System(policy_matrix(model, policy[0], self.chains))
+            source = system.arrivals(source)
         arrivals, paid = [source], np.zeros(2)
         for t, choice in enumerate(policy):
             leaving = np.zeros((len(model.maps), *source.shape))
@@ -111,32 +100,26 @@ class Chords:
             arrivals.append(sum(map(np.matmul, leaving, self.chains)))
         return np.array(arrivals[: len(self.tails.slopes)]), paid
 
+    def _fill(self, g: int, rows: slice, moments: Array) -> None:
+        """Find from some nodes the chords' weight on every node, and the overshoot of each end."""
+        nodes, (mass, *means) = self.nodes, moments
+        base, *loads = cells.loads(self.model.maps[g], nodes[rows])[:, :, None]
+        # E[z′ − the cell's left end; cell], and for the first cell from its right end
+        right = base - np.append(nodes[0], nodes)
+        right *= mass
+        for mean, load in zip(means, loads, strict=True):
+            right += np.multiply(mean, load, out=mean)
+        self._overshoot[g, :, rows] = np.maximum(OUTWARD[:, None] * right[:, [0, -1]].T, 0.0)
+        # The share of each cell that goes to its right end. Outside the grid there is one end.
+        right *= np.concatenate([[0.0], 1 / np.diff(nodes), [0.0]])
+        np.minimum(np.maximum(right, 0.0, out=right), mass, out=right)
+        right[:, 0] = mass[:, 0]
+        mass -= right
+        np.add(right[:, :-1], mass[:, 1:], out=self.chains[g, rows])
+
     def _check_states(self) -> None:
         states, ends = self.model.problem.states, self.nodes[[0, -1]]
         closed = ends == [states.low[0], states.high[0]]
         room = 1e-9 * (np.abs(self.nodes) + np.abs(ends[:, None]) + np.diff(self.nodes).min())
         if (self._overshoot > room)[:, closed].any():
             raise ValueError("states must hold every z that the maps and the noise can reach")
-
-
-def policy_matrix(model: Model, policy: Array, blocks: list[Array]) -> Array:
-    """Return one discounted step of `policy` over modes and nodes, given each map's block."""
-    modes, n = policy.shape
-    matrix = np.zeros((modes, n, modes, n))
-    for action, p, q in np.argwhere(model.onward):
-        rows = policy[p] == action
-        matrix[p, rows, q] = model.onward[action, p, q] * blocks[model.map_of[action]][rows]
-    return matrix.reshape(modes * n, -1)
-
-
-def factorised(step: Array) -> Solver:
-    """Return the solver of x = b + step·x. It overwrites `step`, and gives NaN if singular."""
-    np.negative(step, out=step)
-    step.flat[:: len(step) + 1] += 1
-    # The transpose is dominant by columns, so no rows are swapped and small values stay accurate.
-    factors, pivots, _ = dgetrf(step.T, overwrite_a=True)
-
-    def solve(b: Array, transposed: bool = False) -> Array:
-        return dgetrs(factors, pivots, b.ravel(), trans=int(not transposed))[0].reshape(b.shape)
-
-    return solve

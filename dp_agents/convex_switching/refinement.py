@@ -97,7 +97,7 @@ class Search:
             report(min(0.95, math.sqrt(target / max(width, target))))
             roots = np.cbrt(errors.cells)
             total = max(errors.cells.sum(), 1e-300)
-            need = 1.15 * math.sqrt(min(width / total, 4.0) * roots.sum() ** 3 / target)
+            need = 1.08 * math.sqrt(min(width / total, 4.0) * roots.sum() ** 3 / target)
             if short.any():
                 count = min(need, max(n, _LEAST))
             else:  # the last pass costs far the most, so it is prepared by one of a third its size

@@ -14,9 +14,10 @@ from collections.abc import Callable
 import numpy as np
 
 from dp_agents.convex_switching import cells
-from dp_agents.convex_switching.chords import ROUNDING, factorised, policy_matrix
+from dp_agents.convex_switching.chords import ROUNDING
 from dp_agents.convex_switching.model import Model, chosen, height, highest
 from dp_agents.convex_switching.noise import Noise
+from dp_agents.convex_switching.systems import System, policy_matrix
 from dp_envs.checks import Array
 
 # A system whose solution sums more steps than this is too close to singular to be trusted.
@@ -90,18 +91,26 @@ class Tangents:
             return chosen(payoffs + model.mix(self.expect(lines)), policy)[:, :, part]
 
         blocks = [
-            np.tensordot(move.linear[:, 0, 0], table, 1)[:, 1:-1]
+            _combined(move.linear[:, 0, 0], table[:, :, 1:-1])
             for move, table in zip(model.maps, self._moments, strict=True)
         ]
         step = policy_matrix(model, policy, blocks)
-        size = np.abs(step).sum(axis=1).max()
-        if size >= 1 and step.min() < -ROUNDING:
+        signed = step.min() < -ROUNDING
+        size = (np.abs(step) if signed else step).sum(axis=1).max()
+        if size >= 1 and signed:
             return None
-        solve = factorised(step)
+        solve = System(step).solve
         # A positive x with step·x = x − 1 shows that the powers of a positive matrix vanish.
         if size > 1 - 1 / _LONGEST and not ((x := solve(ones)) > 0.5).all() & (x < _LONGEST).all():
             return None
         lines[:, 1:-1, 0] = solve(backup(0))
         blocks = [table[0, :, 1:-1] for table in self._moments]
-        lines[:, 1:-1, 1] = factorised(policy_matrix(model, policy, blocks))(backup(1))
+        lines[:, 1:-1, 1] = System(policy_matrix(model, policy, blocks)).solve(backup(1))
         return lines[:, 1:-1]
+
+
+def _combined(weights: Array, tables: Array) -> Array:
+    """Return Σ weightₖ·tableₖ, without a copy where it is one of the tables."""
+    if np.count_nonzero(weights) == 1 and weights.max() == 1:
+        return tables[weights.argmax()]
+    return np.einsum("k,kij->ij", weights, tables)
