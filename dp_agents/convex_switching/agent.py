@@ -12,7 +12,7 @@ import numpy as np
 
 from dp_agents.agent import Agent
 from dp_agents.bounds import ABSENT, Basis, Bounds
-from dp_agents.convex_switching import boundary, cloud, noise
+from dp_agents.convex_switching import boundary, noise, sampling
 from dp_agents.convex_switching.boundary import Rule
 from dp_agents.convex_switching.cloud import Cloud
 from dp_agents.convex_switching.innovations import expected_values
@@ -30,8 +30,9 @@ _BELOW = Basis("proved", "tangents of the convex value")
 _ABOVE = Basis("proved", "chords of the convex value")
 # The most nodes on a line, by default and when a gap is asked for.
 _USUAL_NODES, _MOST_NODES = 2048, 4096
-# Sampled grids are sized so that planning evaluates about this many planes.
-_WORK = 2e10
+_WIDE_MISS = 100
+# The draws behind each expectation of the control variate.
+_LUCK_DRAWS = 64
 
 
 @dataclasses.dataclass(kw_only=True, eq=False)
@@ -100,7 +101,7 @@ class ConvexSwitchingAgent(Agent):
         rule, model = self._rule(t, mode), self._solution.model
         if model.dim == 1:
             return boundary.against_time(model.problem, self.boundary)
-        z = cloud.sampled_grids(model, 256, np.random.default_rng(0))[min(t, model.stages - 1)]
+        z = sampling.sampled_grids(model, 256, np.random.default_rng(0))[min(t, model.stages - 1)]
         return boundary.regions(model.problem, rule, t, z.min(axis=0), z.max(axis=0))
 
     def _plan(self) -> dict[str, Any]:
@@ -112,13 +113,17 @@ class ConvexSwitchingAgent(Agent):
         start = self.problem.start
         x = start.sample_evenly(np.random.default_rng(self.seed), 1 if start.atoms == 1 else 64)
         width = float(np.mean(self._bounds(0, x).width))
-        if self.gap is not None and width > self.gap:
+        aim = stats["aim"]
+        # A default is met loosely where the nodes run out; only a wide miss is worth a word.
+        unhindered = self.noise == "auto" and not (self.grid or self.nodes or self.sweeps)
+        missed = unhindered and stats["upper"] and width > _WIDE_MISS * aim
+        if missed if self.gap is None else width > self.gap:
             warnings.warn(
                 f"convex-switching reached a width of {width:.3g} at the start, not the gap "
-                f"{self.gap:g}. Its bounds hold all the same. {self._remedy(stats)}",
+                f"{aim:.3g}. Its bounds hold all the same. {self._remedy(stats)}",
                 stacklevel=3,
             )
-        reached = width <= (stats["aim"] or 0.0)
+        reached = aim is not None and width <= aim
         return stats | {"gap": width if math.isfinite(width) else None, "reached": reached}
 
     def _on_line(self, model: Model, grid: Array | None) -> dict[str, Any]:
@@ -134,33 +139,13 @@ class ConvexSwitchingAgent(Agent):
             "nodes": len(search.line.nodes),
             "passes": search.passes,
             "aim": self.gap or search.default_gap(),
-            "lower": below.below,
-            "upper": above.above and search.line.tails.known,
+            "lower": bool(below.below),
+            "upper": bool(above.above and search.line.tails.known),
         }
 
     def _on_cloud(self, model: Model, grid: Array | None) -> dict[str, Any]:
-        rng, law = np.random.default_rng(self.seed), model.law
-        cells = self.cells or (256 if self.noise == "auto" else 1000)
-        if self.noise == "auto":
-            samples = noise.even_samples(law, cells, rng)
-        else:
-            samples = noise.replacement(law, self.noise, cells, self.seed)
-        if samples.law is not None:  # an estimate can do without the far tails
-            samples = samples._replace(weights=samples.weights / samples.weights.sum(), law=None)
-        beta = self.problem.discount
-        sweeps = model.horizon or self.sweeps or min(2000, math.ceil(10 / (1 - beta)))
-        work = sweeps * len(samples.weights) * len(model.maps) ** 2 * model.modes
-        usual = 2 ** int(np.clip(math.log2(_WORK / work) / 2 + 0.5, 7, min(8 + model.dim, 11)))
-        count = len(grid) if grid is not None else self.nodes or usual
-        size = 48.0 * (count * len(model.maps) * model.modes + cells) * (model.dim + 2)
-        checks.memory(f"{count} nodes", size * model.stages, "Lower nodes.")
-        grids = cloud.sampled_grids(model, count, rng) if grid is None else [grid] * model.stages
-        estimate = cloud.solve(model, grids, samples, sweeps, True, lambda s: self._report(0.9 * s))
-        # A partition needs more atoms than a sample, which fewer nodes make up for.
-        means = noise.conditional_means(law, self.cells or (256 if law.dim == 1 else 1024))
-        grids = grids if grid is not None else [z[: max(128, count // 4)] for z in grids]
-        bound = cloud.solve(model, grids, means, sweeps, False, lambda s: self._report(0.9 + s / 10))
-        self._solution = Cloud(model, estimate, bound)
+        options = sampling.Options(self.nodes, self.noise, self.cells, self.sweeps, self.seed)
+        self._solution, count = sampling.planned(model, grid, options, self._report)
         return {"nodes": count, "aim": self.gap, "lower": True, "upper": False}
 
     def _checked_grid(self, model: Model) -> Array:
@@ -180,7 +165,7 @@ class ConvexSwitchingAgent(Agent):
             return "No partition of this noise, or none of this scheme, proves both sides"
         if self.grid is not None or self.sweeps is not None:
             return "Leave out grid and sweeps to let the planner choose them"
-        return f"It used {stats['nodes']} nodes, and twice the nodes give a quarter of the width"
+        return f"Raise nodes above {stats['nodes']}: twice the nodes give a quarter of the width"
 
     def _rule(self, t: int, mode: int | None) -> Rule:
         problem = self.problem
@@ -195,7 +180,7 @@ class ConvexSwitchingAgent(Agent):
         return lambda z: _greedy(self._solution.action_values(now, z)[:, position])
 
     def _in_own_mode(self, table: Any, x: Array) -> Array:
-        """Evaluate `table(z)`, indexed [..., mode, point], in each state's mode; 0 once it ended."""
+        """Evaluate `table(z)`, indexed [..., mode, point], in each state's mode; 0 at an end."""
         model = self._solution.model
         z, mode = model.problem.parts(x)
         position, size = model.position[mode], max(1, 2**16 // model.modes)
@@ -217,13 +202,14 @@ class ConvexSwitchingAgent(Agent):
             lower = self._in_own_mode(functools.partial(self._solution.lower, t), x)
         if self.stats["upper"]:
             upper = self._in_own_mode(functools.partial(self._solution.upper, t), x)
-        bases = (_BELOW if self.stats["lower"] else ABSENT, _ABOVE if self.stats["upper"] else ABSENT)
+        below = _BELOW if self.stats["lower"] else ABSENT
+        above = _ABOVE if self.stats["upper"] else ABSENT
         # Where the sides meet, rounding alone can cross them.
-        return Bounds(np.minimum(lower, upper), np.maximum(lower, upper), *bases)
+        return Bounds(np.minimum(lower, upper), np.maximum(lower, upper), below, above)
 
     def _luck(self, t: int, x: Array, u: Array, w: Array) -> Array | None:
         if self.stats["lower"] and self.stats["upper"]:
-            return None
+            return None  # a rollout cannot improve on a proved bracket, so it need not be precise
         solution, model = self._solution, self._solution.model
         problem, later = model.problem, model.following(t)
         z, mode = problem.parts(x)
@@ -236,7 +222,8 @@ class ConvexSwitchingAgent(Agent):
         rng = np.random.default_rng([self.seed, t, zlib.crc32(w.tobytes())])
         for g, move in enumerate(model.maps):
             rows = (model.map_of[u] == g) & onward.any(axis=1)
-            luck[rows] -= np.vecdot(onward[rows], expected_values(solution, later, move, z[rows], rng).T)
+            means = expected_values(solution, later, move, z[rows], _LUCK_DRAWS, rng)
+            luck[rows] -= np.vecdot(onward[rows], means.T)
         return luck
 
     def _arrays(self) -> dict[str, Array]:
@@ -245,6 +232,8 @@ class ConvexSwitchingAgent(Agent):
     def _restore(self, arrays: Mapping[str, Array]) -> None:
         assert isinstance(self.problem, ConvexSwitching)
         model = Model(self.problem)
+        for name in ("lower", "upper", "reached"):
+            checks.flag(name, self.stats[name])
         self._solution = (Line if model.dim == 1 else Cloud).restored(model, arrays)
 
 

@@ -13,7 +13,7 @@ from dp_agents.convex_switching.noise import Noise
 from dp_agents.numerics.compiled import spread
 from dp_envs.checks import Array
 from dp_envs.problems.laws import Law, LogNormal, Normal, Uniform
-from dp_envs.problems.switching import RandomMap
+from dp_envs.problems.random_maps import RandomMap
 
 # Entries that are computed at once, to stay in the cache.
 _BLOCK = 2**15
@@ -112,7 +112,10 @@ def _add_between(table: Array, law: Law, w: Array, signs: Array) -> None:
         normal.add_masses(d, law.log_mean[0] / std + std, signs * law.mean, table[1])
     else:
         assert isinstance(law, Normal)
-        d, mass = np.clip((w - law.mean) / law.std, -normal.FAR, normal.FAR), np.zeros_like(table[0])
+        d, mass = (
+            np.clip((w - law.mean) / law.std, -normal.FAR, normal.FAR),
+            np.zeros_like(table[0]),
+        )
         normal.add_masses(d, 0.0, signs, mass)
         table[0] += mass
         table[1] += law.mean * mass - (signs * law.std)[:, None] * np.diff(normal.density(d))

@@ -9,7 +9,6 @@ the policy stop too soon. So each tangent of the estimate carries a *lift*: the 
 the nodes when their own tangents are left out, plus the lifts that it expects to meet later.
 """
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Self
 
@@ -96,26 +95,6 @@ class Cloud(Solution):
     def lower(self, t: int, z: Array) -> Array:
         continuation = height(self._bound[t].at(z)[0], z)
         return (self.model.payoffs(t, z) + self.model.mix(continuation)).max(axis=0)
-
-
-def sampled_grids(model: Model, count: int, rng: np.random.Generator) -> list[Array]:
-    """Return nodes for each stage: the start, and states that random actions lead to.
-
-    The states run a step ahead of their stage, so that they surround what a policy can reach.
-    """
-    problem = model.problem
-    first = z = problem.parts(problem.start.sample_evenly(rng, count))[0]
-    grids = []
-    for _ in range(model.horizon or min(1000, math.ceil(2 / (1 - problem.discount)))):
-        w = rng.permutation(model.law.sample_evenly(rng, count))
-        moved = np.array([move(z, w) for move in model.maps])
-        z = moved[rng.integers(len(moved), size=count), np.arange(count)]
-        grids.append(z)
-    if model.horizon is None:
-        ages = (len(grids) * rng.random(count) ** 2).astype(int)
-        grids = [np.array(grids)[ages, np.arange(count)]]
-    grids[0][0] = first[0]
-    return grids
 
 
 def solve(

@@ -11,23 +11,18 @@ import numpy as np
 from dp_agents.convex_switching.model import Solution
 from dp_envs.checks import Array
 from dp_envs.problems.laws import Law, Product
-from dp_envs.problems.switching import RandomMap
+from dp_envs.problems.random_maps import RandomMap
 
 _CHUNK = 2**15
 _BITS = 30
 
 
-def inner_samples(law: Law) -> int:
-    """Return the draws behind one expectation. Even samples help less in more dimensions."""
-    return int(min(law.atoms, 128 if law.dim <= 2 else 256))
-
-
 def expected_values(
-    solution: Solution, t: int, move: RandomMap, z: Array, rng: np.random.Generator
+    solution: Solution, t: int, move: RandomMap, z: Array, draws: int, rng: np.random.Generator
 ) -> Array:
     """Estimate E V(t, mode, move(z, w)), independently for each row of `z`."""
     law, modes = solution.model.law, solution.model.modes
-    count = inner_samples(law)
+    count = int(min(law.atoms, draws))
     table = law.conditional_means(count) if law.atoms == count else None
     weights = np.full(count, 1 / count) if table is None else table.weights
     means, size = np.empty((modes, len(z))), max(1, _CHUNK // (count * modes))

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dp_agents.convex_switching.chords import Chords
-from dp_agents.convex_switching.model import Model, Solution, height, highest
+from dp_agents.convex_switching.model import Model, Solution, check_tangents, height, highest
 from dp_agents.convex_switching.noise import Noise
 from dp_agents.convex_switching.tails import OUTWARD, Tails
 from dp_agents.convex_switching.tangents import Tangents
@@ -151,17 +151,7 @@ def _sag(nodes: Array, values: Array, arrivals: Array) -> Array:
 
 def _checked(model: Model, lines: Array, nodes: Array) -> Array:
     """Return the payoffs at the nodes, unless they belie what the problem declares."""
-    z = nodes[:, None]
-    values = height(lines, z)
-    size = np.abs(lines[..., 0] * nodes) + np.abs(lines[..., 1])
-    room = 1e-9 * (size[:, :, 1:] + size[:, :, :-1]) + 1e-12 * np.median(size)
-    ahead = height(lines[:, :, :-1], z[1:]) - values[:, :, 1:]
-    behind = height(lines[:, :, 1:], z[:-1]) - values[:, :, :-1]
-    if (wrong := (np.maximum(ahead, behind) > room).any(axis=(0, 1))).any():
-        raise ValueError(
-            "payoff must be convex in z, and gradient its subgradient, but a tangent passes above "
-            f"the payoff near z = {nodes[wrong.argmax()]:g}"
-        )
+    values = check_tangents(lines, nodes[:, None])
     if (growth := model.problem.growth) is not None:
         shrunk = np.abs(values) * np.exp(-growth[1] * np.abs(nodes))
         if (wrong := (shrunk > growth[0] * (1 + 1e-9)).any(axis=(0, 1))).any():

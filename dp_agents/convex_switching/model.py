@@ -112,6 +112,21 @@ def height(lines: Array, z: Array) -> Array:
     return np.vecdot(lines[..., :-1], z) + lines[..., -1]
 
 
+def check_tangents(lines: Array, z: Array) -> Array:
+    """Return the payoffs at `z`, unless one of their tangents passes above its neighbour."""
+    values = height(lines, z)
+    size = height(np.abs(lines), np.abs(z))
+    room = 1e-9 * (size[:, :, 1:] + size[:, :, :-1]) + 1e-12 * np.median(size)
+    ahead = height(lines[:, :, :-1], z[1:]) - values[:, :, 1:]
+    behind = height(lines[:, :, 1:], z[:-1]) - values[:, :, :-1]
+    if (wrong := (np.maximum(ahead, behind) > room).any(axis=(0, 1))).any():
+        raise ValueError(
+            "payoff must be convex in z, and gradient its subgradient, but a tangent passes above "
+            f"the payoff near z = {z[wrong.argmax()]}"
+        )
+    return values
+
+
 def highest(lines: Array, z: Array) -> tuple[Array, Array]:
     """Return, along the first axis, the function that is highest at each point, and its index."""
     best = height(lines, z).argmax(axis=0)

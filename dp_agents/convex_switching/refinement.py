@@ -25,6 +25,8 @@ _ELSEWHERE = 0.05
 # The widths that are aimed at by default, relative to the value.
 _STATIONARY_GAP, _HORIZON_GAP = 5e-6, 5e-5
 _MAX_CELLS = 2**14
+# A pass that just misses costs a whole further one, so it gets this many times the nodes foreseen.
+_MARGIN = 1.08
 
 
 class Axis(NamedTuple):
@@ -59,6 +61,9 @@ class Search:
         self.noises = self._noises(_FIRST)
         marks = np.array([self.probes[0], self.start[0, 0], self.probes[-1]])[:, None]
         self.line = Line.unsolved(model, tails(model, self.noises[1]), floors(model, marks))
+        # Elsewhere counts in the paper's weighted norm, or a steep payoff would drown the start.
+        distance = np.abs(self.probes - self.start.mean())
+        self._relevance = np.exp(-self.line.tails.rate * distance)
         self.passes = 0
 
     def on(self, nodes: Array, slack: float = 0.0) -> Errors:
@@ -66,9 +71,9 @@ class Search:
         nodes, model = np.union1d(nodes, self.closed), self.model
         checks.memory(f"A grid of {len(nodes)} nodes", self._bytes(len(nodes)), "Use fewer nodes.")
         source = np.zeros((model.modes, len(nodes)))
-        for z, mode in zip(self.start[:, 0], self.start_modes, strict=True):
-            source[mode] += _shares(nodes, z[None]) * (mode >= 0) / len(self.start)
-        source += _shares(nodes, self.probes) * _ELSEWHERE / model.modes
+        for mode in range(model.modes):
+            source[mode] = _shares(nodes, self.start[:, 0], self.start_modes == mode)
+        source += _shares(nodes, self.probes, self._relevance) * _ELSEWHERE / model.modes
         self.noises = self._noises(len(nodes))
         self.line, errors = self.line.solved(nodes, self.noises, source, self.sweeps, slack)
         self.passes += 1
@@ -76,37 +81,31 @@ class Search:
 
     def refine(self, gap: float | None, most: int, report: Callable[[float], None]) -> None:
         """Reach the width `gap` at the start, or get as near as `most` nodes allow."""
-        model = self.model
-        if model.horizon is None:  # policy iteration factorises a matrix over all modes
-            most = min(most, max(_LEAST, 3 * most // (2 * model.modes)))
-        while most > _LEAST and self._bytes(most) > 0.25 * checks.machine_memory():
-            most = most * 3 // 4
-        nodes, slack, at_most, best = self.probes, math.inf, 0, (math.inf, self.line, self.noises)
+        most = self._affordable(most)
+        ends = self.axis.of(self.probes[[0, -1]])
+        nodes = self._grid(np.linspace(ends[0], ends[1], min(most - 3, _FIRST)))
+        slack, least, best, stalls = 0.0, math.inf, None, 0
         for _ in range(_PASSES):
-            errors = self.on(nodes, slack if self.passes else 0.0)
+            errors, n = self.on(nodes, slack), len(nodes)
             target = gap or self.default_gap()
-            width = self.width() + _ELSEWHERE * self._widths(self.probes[:, None]).mean()
-            n, at_most = len(nodes), at_most + (len(nodes) >= 0.9 * most)
-            if width <= best[0] or width <= target:
-                best = (width, self.line, self.noises)
+            elsewhere = self._widths(self.probes[:, None]) * self._relevance
+            width = self.width() + _ELSEWHERE * elsewhere.mean()
+            # With every node in use, passes go on only while moving the nodes pays.
+            stalls += n >= 0.9 * most and not width < 0.7 * least
+            if best is None or width <= max(least, target):
+                least, best = width, (self.line, self.noises)
             short = errors.ends > 0.03 * max(target, errors.cells.sum() * (n / most) ** 2)
             short &= (nodes[[0, -1]] != self.limits) & self._has_room(nodes)
-            done = width <= target and n >= 0.9 * min(most, _LEAST)
-            if done or at_most > short.any():
+            if (width <= target and n >= 0.9 * min(most, _LEAST)) or stalls > short.any():
                 break
             report(min(0.95, math.sqrt(target / max(width, target))))
             roots = np.cbrt(errors.cells)
-            total = max(errors.cells.sum(), 1e-300)
-            need = 1.08 * math.sqrt(min(width / total, 4.0) * roots.sum() ** 3 / target)
-            if short.any():
-                count = min(need, max(n, _LEAST))
-            else:  # the last pass costs far the most, so it is prepared by one of a third its size
-                need = max(need, 1.2 * n) if n >= 0.9 * _LEAST else need
-                count = need if need <= 4 * n else min(3 * n, min(need, most) / 3)
-                count = count if count > 1.15 * n else need
-            count = min(most, max(count, min(2 * n, _LEAST)))
-            nodes, slack = self._spread(roots, short, int(count)), 0.02 * target
-        _, self.line, self.noises = best
+            bias = min(width / max(errors.cells.sum(), 1e-300), 4.0)
+            need = _MARGIN * math.sqrt(bias * roots.sum() ** 3 / target)
+            nodes = self._spread(roots, short, _next_count(n, need, most, short.any()))
+            slack = 0.02 * target
+        assert best is not None
+        self.line, self.noises = best
 
     def width(self) -> float:
         """Return the mean width of the bracket at the start."""
@@ -119,7 +118,7 @@ class Search:
 
     def default_gap(self) -> float:
         # A start that is worth next to nothing is measured against the rest of the domain.
-        elsewhere = np.abs(self.line.values(0, self.probes[:, None]))
+        elsewhere = np.abs(self.line.values(0, self.probes[:, None])) * self._relevance
         size = max(
             np.abs(self.line.values(0, self.start)).mean(axis=1).max(),
             0.01 * np.quantile(elsewhere, 0.9),
@@ -130,6 +129,13 @@ class Search:
     def _noises(self, nodes: int) -> tuple[noise.Noise, noise.Noise]:
         cells = self.cells or (min(8 * nodes, _MAX_CELLS) if self.scheme == "auto" else 1000)
         return noise.replacements(self.model.law, self.scheme, cells, self.seed)
+
+    def _affordable(self, most: int) -> int:
+        if self.model.horizon is None:  # policy iteration holds a matrix over all modes
+            most = min(most, max(_LEAST, 3 * most // (2 * self.model.modes)))
+        while most > _LEAST and self._bytes(most) > 0.25 * checks.machine_memory():
+            most = most * 3 // 4
+        return most
 
     def _bytes(self, n: int) -> float:
         model = self.model
@@ -153,9 +159,12 @@ class Search:
         # A tenth of the nodes ignores the errors, so that no region is lost sight of.
         even = np.diff(y) / (y[-1] - y[0]) + 1 / len(roots)
         mass = np.append(0, np.cumsum(roots / max(roots.sum(), 1e-300) + 0.04 * even))
-        spread = np.interp(np.linspace(0, mass[-1], count), mass, y)
         ends = zip(y[[0, -1]][short], self._further(y)[short], strict=True)
-        return self._grid(np.concatenate([spread, *(np.linspace(a, b, 13)[1:] for a, b in ends)]))
+        beyond = [np.linspace(a, b, 2 + count // 16)[1:] for a, b in ends]
+        # The start and the ends of the states are nodes too.
+        inside = max(2, count - sum(map(len, beyond)) - 1 - len(self.closed))
+        spread = np.interp(np.linspace(0, mass[-1], inside), mass, y)
+        return self._grid(np.concatenate([spread, *beyond]))
 
     def _grid(self, y: Array) -> Array:
         z = np.clip(self.axis.at(y), *self.limits)
@@ -163,6 +172,17 @@ class Search:
         for mark in marks:
             z = z[np.abs(z - mark) > 1e-9 * (abs(mark) + self.axis.unit)]
         return np.union1d(z, marks)
+
+
+def _next_count(n: int, need: float, most: int, widening: bool) -> int:
+    """Return the size of the pass after one of `n` nodes, if the last will `need` so many."""
+    if widening:
+        count = min(need, max(n, _LEAST))
+    else:  # the last pass costs far the most, so it is prepared by one of a third its size
+        need = max(need, 1.1 * n) if n >= 0.9 * _LEAST else need
+        prelude = min(3 * n, min(need, most) / 3)
+        count = prelude if need > 4 * n and prelude > 1.15 * n else need
+    return int(min(most, max(count, min(2 * n, _LEAST))))
 
 
 def _extent(model: Model, start: Array) -> tuple[Axis, Array]:
@@ -181,9 +201,10 @@ def _extent(model: Model, start: Array) -> tuple[Axis, Array]:
     return Axis(first, 2 * unit), reach
 
 
-def _shares(nodes: Array, z: Array) -> Array:
-    """Return the weights on the nodes whose mean of a chord is that over the points `z`."""
+def _shares(nodes: Array, z: Array, weights: Array) -> Array:
+    """Return the weights on the nodes that give a chord's weighted mean over the points `z`."""
     place = np.interp(z, nodes, np.arange(len(nodes)))
     left = np.minimum(place.astype(int), len(nodes) - 2)
     right = place - left
-    return np.bincount(np.append(left, left + 1), np.append(1 - right, right), len(nodes)) / len(z)
+    shares = np.append((1 - right) * weights, right * weights) / len(z)
+    return np.bincount(np.append(left, left + 1), shares, len(nodes))

@@ -18,7 +18,7 @@ from dp_agents.convex_switching.model import Model
 from dp_agents.convex_switching.noise import Noise
 from dp_envs.checks import Array
 from dp_envs.problems.laws import Law, Normal, Rademacher, Table, Uniform
-from dp_envs.problems.switching import RandomMap
+from dp_envs.problems.random_maps import RandomMap
 
 OUTWARD = np.array([-1.0, 1.0])
 _FAR = 1e100

@@ -59,7 +59,12 @@ class Tangents:
         return np.array(stages[::-1])
 
     def stationary(
-        self, payoffs: Array, known: Callable[[Array], Array], hint: Array, sweeps: int, slack: float
+        self,
+        payoffs: Array,
+        known: Callable[[Array], Array],
+        hint: Array,
+        sweeps: int,
+        slack: float,
     ) -> Array:
         """Improve the minorants `known` at any points, trying the policy `hint` first."""
         model, beta = self.model, self.model.problem.discount

@@ -8,7 +8,8 @@ import numpy as np
 from dp_envs import checks
 from dp_envs.catalog._densities import put_density
 from dp_envs.problems.laws import LogNormal
-from dp_envs.problems.switching import ConvexSwitching, scaling
+from dp_envs.problems.random_maps import scaling
+from dp_envs.problems.switching import ConvexSwitching
 
 
 def exercise_rights(rights: int) -> dict[str, Any]:

@@ -12,7 +12,8 @@ from dp_envs import checks
 from dp_envs.catalog._options import exercise_dates, exercise_rights
 from dp_envs.checks import Array
 from dp_envs.problems.laws import LogNormal
-from dp_envs.problems.switching import ConvexSwitching, scaling
+from dp_envs.problems.random_maps import scaling
+from dp_envs.problems.switching import ConvexSwitching
 from dp_envs.registry import model
 
 

@@ -20,36 +20,9 @@ from dp_envs.checks import Array
 from dp_envs.problems.actions import Finite
 from dp_envs.problems.base import Problem, as_noise, as_start
 from dp_envs.problems.laws import Law, Table, Uniform
+from dp_envs.problems.random_maps import distinct_maps
 
 Payoff = Callable[[int, Array, Array, Array], Array]
-
-
-class RandomMap:
-    """The map (z, w) ↦ (M[0] + Σᵢ wᵢ·M[i + 1])·(z, 1). Leading axes broadcast."""
-
-    def __init__(self, matrices: Array) -> None:
-        self.matrices = matrices
-        self.linear, self.offset = matrices[:, :, :-1], matrices[:, :, -1]
-        terms, d = self.offset.shape
-        # The two usual cases take a few NumPy calls, which a single step notices.
-        self._additive = not self.linear[1:].any()
-        self._scaling = terms == d + 1 and np.array_equal(matrices, scaling(d))
-        self._first, self._shift, self._loads = self.linear[0].T, self.offset[:1], self.offset[1:]
-
-    def __call__(self, z: Array, w: Array) -> Array:
-        if self._scaling:
-            return z * w
-        if self._additive:
-            return z @ self._first + self._shift + w @ self._loads
-        terms = np.tensordot(z, self.linear, (-1, -1)) + self.offset
-        return terms[..., 0, :] + (w[..., None] * terms[..., 1:, :]).sum(axis=-2)
-
-
-def scaling(d: int) -> Array:
-    """Return the matrices of zᵢ′ = wᵢ·zᵢ."""
-    matrices, i = np.zeros((d + 1, d, d + 1)), np.arange(d)
-    matrices[i + 1, i, i] = 1.0
-    return matrices
 
 
 class ConvexSwitching(Problem):
@@ -59,11 +32,13 @@ class ConvexSwitching(Problem):
     `labels` describe the whole state, `states` and `domain` only z.
 
     Args:
-        maps: the matrices M, of shape (actions, 1 + noise.dim, d, d + 1); without the first
-            axis they hold for every action.
+        maps: `(z, w, action)` to the next z, affine in z and in w; a row per episode. Or the
+            matrices M, of shape (actions, 1 + noise.dim, d, d + 1), which without the first axis
+            hold for every action.
         switches: the probabilities [action, mode, next mode].
-        payoff: `(t, z, mode, action)` to rewards that are convex in z; a row per episode.
-        gradient: `(t, z, mode, action)` to subgradients of `payoff`, shaped like z.
+        payoff: `(t, z, mode, action)` to rewards that are convex in z. Or an array [action, mode,
+            piece] of affine functions, d slopes and then an intercept, whose maximum is paid.
+        gradient: `(t, z, mode, action)` to subgradients of a `payoff` function, shaped like z.
         end_modes: the modes that end the episode.
         final_action: an action that is taken at the horizon, for its payoff.
         growth: `(C, λ)` with |payoff| ≤ C·exp(λ·|z|). In one dimension it allows an upper bound
@@ -76,10 +51,10 @@ class ConvexSwitching(Problem):
         *,
         maps: Any,
         switches: Any,
-        payoff: Payoff,
-        gradient: Payoff,
+        payoff: Any,
         noise: Law,
         start: Any,
+        gradient: Payoff | None = None,
         end_modes: Sequence[int] = (),
         final_action: int | None = None,
         growth: tuple[float, float] | None = None,
@@ -94,20 +69,29 @@ class ConvexSwitching(Problem):
         self.disturbance = as_noise(noise)
         """The law of w. `noise` has one more coordinate if the mode moves at random."""
         self._modal = len(self.live) > 1
-        self.maps, self.map_of = _distinct_maps(
-            maps, self.disturbance.dim, self.switches[:, self.live][:, :, self.live]
-        )
+        self.z_dim = d = as_start(start).dim - self._modal
+        if d == 0:
+            raise ValueError(f"start must hold z and then the mode, not {start!r}")
+        goes_on = self.switches[:, self.live][:, :, self.live].any(axis=(1, 2))
+        self.maps, self.map_of = distinct_maps(maps, d, self.disturbance.dim, goes_on)
         """The distinct maps, and the one that each action uses."""
-        self.z_dim = d = self.maps[0].offset.shape[1]
-        if as_start(start).dim != d + self._modal:
-            then = " and then the mode" if self._modal else ""
-            raise ValueError(f"start must hold the {d} coordinates of z{then}, not {start!r}")
-        for name, function in (("payoff", payoff), ("gradient", gradient)):
-            if not callable(function):
-                raise ValueError(f"{name} must be a function of (t, z, mode, action)")
-        self.payoff, self.gradient = payoff, gradient
+        if not callable(payoff):
+            if gradient is not None:
+                raise ValueError("gradient must be left out if payoff is an array")
+            payoff = _Pieces(checks.array("payoff", payoff, actions, modes, None, d + 1))
+            gradient = payoff.gradient
+            common.setdefault("stationary", True)
+        elif not callable(gradient):
+            raise ValueError(
+                "gradient must be a function of (t, z, mode, action): bounds rest on exact "
+                "tangents of the payoff. An array of affine pieces as the payoff needs none"
+            )
+        self.payoff: Payoff = payoff
+        self.gradient: Payoff = gradient
         self.final_action = final_action
         if final_action is not None:
+            if common.get("horizon") is None:
+                raise ValueError("final_action needs a horizon")
             self.final_action = _index("final_action", final_action, actions)
         self.growth = None if growth is None else checks.array("growth", growth, 2)
         if self.growth is not None and self.growth.min() <= 0:
@@ -172,6 +156,26 @@ class ConvexSwitching(Problem):
         return self._dead[mode]
 
 
+class _Pieces:
+    """The maximum of affine functions."""
+
+    def __init__(self, pieces: Array) -> None:
+        if pieces.size == 0:
+            raise ValueError("payoff must hold at least one affine piece")
+        self._slopes, self._intercepts = pieces[..., :-1], pieces[..., -1]
+
+    def __call__(self, t: int, z: Array, mode: Array, action: Array) -> Array:
+        return self._heights(z, mode, action).max(axis=1)
+
+    def gradient(self, t: int, z: Array, mode: Array, action: Array) -> Array:
+        # A limit far out is asked for too, and infinity times a slope of 0 is no number.
+        best = self._heights(np.clip(z, -1e150, 1e150), mode, action).argmax(axis=1)
+        return self._slopes[action, mode, best]
+
+    def _heights(self, z: Array, mode: Array, action: Array) -> Array:
+        return np.vecdot(self._slopes[action, mode], z[:, None]) + self._intercepts[action, mode]
+
+
 class _WithUniform(Law):
     """A law, and an independent uniform number after it."""
 
@@ -217,24 +221,6 @@ def _chain(switches: Any, end_modes: Sequence[int]) -> tuple[Array, Array]:
     if chain.min() < 0 or np.abs(total - 1).max() > 1e-9:
         raise ValueError("switches must hold probabilities that sum to 1 over the next mode")
     return checks.array("switches", chain / total, *given.shape), dead
-
-
-def _distinct_maps(maps: Any, noise_dim: int, onward: Array) -> tuple[list[RandomMap], Array]:
-    given, actions = checks.numbers("maps", maps), len(onward)
-    if given.ndim == 3:
-        given = np.broadcast_to(given, (actions, *given.shape))
-    d = given.shape[2] if given.ndim == 4 else 0
-    if d == 0 or given.shape != (actions, 1 + noise_dim, d, d + 1):
-        raise ValueError(
-            f"maps must have shape ({actions}, {1 + noise_dim}, d, d + 1), or that without its "
-            f"first axis, not {np.shape(maps)}"
-        )
-    given = checks.array("maps", given, *given.shape)
-    # Where z goes after an action that always ends the episode is of no consequence.
-    goes_on = onward.any(axis=(1, 2))
-    used = np.where(goes_on, np.arange(actions), goes_on.argmax())
-    distinct, index = np.unique(given[used], axis=0, return_inverse=True)
-    return [RandomMap(matrices) for matrices in distinct], index.reshape(-1)
 
 
 def _with_modes(name: str, limits: tuple[Any, Any], d: int, modes: int) -> tuple[Array, Array]:

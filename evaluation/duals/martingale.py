@@ -25,9 +25,11 @@ from dp_envs.checks import Array
 from dp_envs.problems.laws import Law
 from evaluation.estimators import Estimate, stream
 
-# Fewer paths than `episodes` are drawn if each needs more expectations than this.
-_STEPS_PER_PATH = 16
-_LEAST_PATHS, _BATCH = 64, 1024
+# Paths vary little and cost much, so for each rollout asked for only this many steps are taken.
+_STEPS_PER_EPISODE = 2
+_LEAST_PATHS, _BATCH = 256, 1024
+# The draws behind each expectation.
+_DRAWS = 256
 # A tree of more states than this, per path, is out of reach.
 _LARGEST_TREE = 4096
 # A proved bracket of this relative width leaves a simulation nothing to add.
@@ -48,7 +50,7 @@ def martingale_dual(
         steps = 2 * branches**model.horizon
     else:
         return None
-    paths = min(episodes, max(_LEAST_PATHS, int(episodes * _STEPS_PER_PATH / steps)))
+    paths = min(episodes, max(_LEAST_PATHS, int(episodes * _STEPS_PER_EPISODE / steps)))
     rng = stream(seed, "martingale dual")
     returns = [
         _best_returns(solution, start.sample(rng, min(_BATCH, paths - done)), rng)
@@ -83,7 +85,7 @@ def _best_returns(solution: Solution, x: Array, rng: np.random.Generator) -> Arr
     for t, z in reversed(list(enumerate(tree))):
         now = t if model.horizon else 0
         later = model.following(now)
-        ahead = np.array([expected_values(solution, later, move, z, rng) for move in model.maps])
+        ahead = np.array([expected_values(solution, later, g, z, _DRAWS, rng) for g in model.maps])
         carried = excess.reshape(model.modes, len(model.maps), -1).swapaxes(0, 1)
         ahead[:, :, : carried.shape[2]] += carried if model.horizon else carried / beta
         best = (model.payoffs(now, z) + model.mix(ahead)).max(axis=0)
