@@ -1,0 +1,209 @@
+"""Finite Markov decision models, solved with an error bound.
+
+A model lists its state-action *pairs*, state by state. With rewards r and a kernel P ≥ 0 from
+pairs to states, which includes the discount, the optimal value is the fixed point of
+
+    (Tv)(s) = max over the pairs i of s of qᵢ,   q = r + Pv.
+
+The bound is MacQueen's, for rows of unequal sum. Take weights u > 0 with (Pu)ᵢ < u(s), such as
+u = 1, and let cᵢ = (qᵢ − v(s))/(u(s) − (Pu)ᵢ). Then T(v + cu) ≤ v + cu for c = max cᵢ, and the
+reverse holds for c = min over s of max cᵢ. As T is monotone, T(v + cu) at those two c encloses
+the optimum. That holds for every v, so it does not matter how v was found or when we stop.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from dp_envs import checks
+from dp_envs.checks import Array
+
+METHODS = ("policy", "modified", "value")
+
+_ROUNDING = 4 * np.finfo(float).eps
+_KRYLOV_STEPS = 60
+_POLICY_STEPS = 20
+_WEIGHT_SWEEPS = 2000
+
+
+class Kernel(Protocol):
+    """A non-negative map from states to pairs. NumPy's arrays and SciPy's CSR arrays qualify."""
+
+    def __matmul__(self, values: Array, /) -> Array:
+        """Return each pair's discounted expectation of `values`."""
+
+    def __getitem__(self, pairs: Array, /) -> Any:
+        """Return the rows of a policy, one pair per state, as anything that has `@`."""
+
+
+class Solution(NamedTuple):
+    """The optimum lies between `lower` and `upper`, and `policy` earns at least `lower`."""
+
+    lower: Array
+    upper: Array
+    policy: Array
+    """The pair chosen in each state; of equally good ones, the first."""
+    iterations: int
+
+    @property
+    def values(self) -> Array:
+        return (self.lower + self.upper) / 2
+
+    @property
+    def error(self) -> float:
+        """A bound on the distance of `values` from the optimum."""
+        return float((self.upper - self.lower).max() / 2)
+
+
+class FiniteModel:
+    """A model with finitely many states and actions.
+
+    Args:
+        rewards: one per pair; −inf rules the pair out.
+        kernel: the discounted transition probabilities. What a row lacks of 1 ends the episode.
+        counts: how many pairs each state has, or one number for all.
+        row_sums: those of the kernel, if they are known without applying it.
+    """
+
+    def __init__(
+        self, rewards: Array, kernel: Kernel, counts: int | Array, row_sums: Array | None = None
+    ) -> None:
+        self.rewards, self.kernel = np.asarray(rewards, dtype=float), kernel
+        pairs = self.rewards.size
+        if np.ndim(counts) == 0:
+            counts = np.full(pairs // checks.integer("counts", counts), counts)
+        self.counts = np.asarray(counts)
+        if self.rewards.ndim != 1 or self.counts.sum() != pairs or pairs == 0:
+            raise ValueError(
+                f"rewards must have shape ({self.counts.sum()},), one per pair of state and "
+                f"action, not {self.rewards.shape}"
+            )
+        if not (self.rewards < np.inf).all():
+            raise ValueError("rewards must be finite or -inf, but hold NaN or +inf")
+        self.states = np.repeat(np.arange(len(self.counts)), self.counts)
+        """The state of each pair."""
+        self.first = np.cumsum(self.counts) - self.counts
+        """The first pair of each state."""
+        self._allowed = self.rewards > -np.inf
+        choices = np.bincount(self.states[self._allowed], minlength=len(self.counts))
+        if not choices.all():
+            raise ValueError(f"State {choices.argmin()} has no feasible action")
+        self._row_sums = row_sums
+
+    def best(self, q: Array) -> Array:
+        """Return each state's greatest entry of `q`, which has one per pair."""
+        return np.maximum.reduceat(q, self.first)
+
+    def greedy(self, q: Array) -> Array:
+        """Return each state's first pair with the greatest entry of `q`."""
+        winners = np.flatnonzero(q == self.best(q)[self.states])
+        return winners[np.searchsorted(winners, self.first)]
+
+    def bellman_operator(self, values: Array) -> Array:
+        return self.best(self.rewards + self.kernel @ values)
+
+    def solve(
+        self,
+        method: str = "policy",
+        *,
+        tolerance: float = 1e-9,
+        start: Array | None = None,
+        max_iterations: int | None = None,
+        watch: Callable[[float], None] | None = None,
+    ) -> Solution:
+        """Iterate until the error bound is `tolerance`, or as small as rounding lets it be.
+
+        Args:
+            method: "policy", "modified" (policy) or "value" iteration. Only the first takes no
+                longer as the discount nears 1, whatever the model.
+            start: a guess at the values.
+            max_iterations: stop there at the latest; the bound still holds, so read `error`.
+            watch: is told the error bound of each iteration.
+        """
+        checks.choice("method", method, METHODS)
+        tolerance = checks.number("tolerance", tolerance, least=0)
+        if max_iterations is None:
+            max_iterations = 1000 if method == "policy" else 1_000_000
+        n, iterations = len(self.counts), 0
+        values = np.zeros(n) if start is None else checks.array("start", start, n)
+        reach, leak = self._contraction()
+        while True:
+            iterations += 1
+            q = self.rewards + self.kernel @ values if values.any() else self.rewards
+            improved = self.best(q)
+            if not np.isfinite(improved).all():
+                raise ValueError("The values are not finite: the kernel holds NaN or infinity")
+            noise = _ROUNDING * max(np.abs(values).max(), np.abs(improved).max())
+            gain = q - values[self.states]
+            low, high = self.best((gain - noise) / leak).min(), ((gain + noise) / leak).max()
+            floor = q + low * reach
+            lower, upper = self.best(floor) - noise, self.best(q + high * reach) + noise
+            found = Solution(lower, upper, self.greedy(floor), iterations)
+            if watch is not None:
+                watch(found.error)
+            residual = improved - values
+            settled = np.abs(residual).max() <= 4 * noise
+            if found.error <= tolerance or settled or iterations >= max_iterations:
+                return found
+            if method == "value":
+                values = improved
+                continue
+            policy = self.greedy(q)
+            rows = self.kernel[policy]
+            if method == "modified":
+                values = improved
+                for _ in range(_POLICY_STEPS):
+                    values = self.rewards[policy] + rows @ values
+            else:
+                # Early policies are soon replaced, so they are evaluated roughly.
+                rough = max(0.1**iterations, 1e-10) * float(np.linalg.norm(residual))
+                enough = max(rough, tolerance * leak.min() / 2, noise)
+                values = values + _discounted_sum(rows, residual, enough)
+
+    def _contraction(self) -> tuple[Array, Array]:
+        """Return Pu and u − Pu > 0 for each pair, for weights u in which T contracts."""
+        weights, growth = np.ones(len(self.counts)), np.inf
+        reach = self.kernel @ weights if self._row_sums is None else self._row_sums
+        if not (reach[self._allowed] >= 0).all():
+            raise ValueError("kernel must be non-negative, and hold no NaN")
+        for sweep in range(_WEIGHT_SWEEPS):
+            reach = np.where(self._allowed, reach, 0.0)
+            leak = weights[self.states] - reach
+            if leak.min() > (0.1 if sweep else 1e-13):
+                return reach, leak
+            # A row that sums to 1 or more is harmless if every policy's lifetime is finite.
+            lifetime = 1 + self.best(reach)
+            before, growth = growth, lifetime - weights
+            if (growth >= before * (1 - 1e-12)).all() or lifetime.max() > 1e12:
+                break
+            weights = lifetime
+            reach = self.kernel @ weights
+        raise NoContractionError(
+            "The model is no contraction: under some policy the discounted probability of going "
+            "on does not die out. Lower the discount"
+        )
+
+
+class NoContractionError(ValueError):
+    """No weights were found in which the Bellman operator contracts."""
+
+
+def _discounted_sum(rows: Any, rewards: Array, residual: float) -> Array:
+    """Solve x = rewards + rows·x, up to a residual of the given length.
+
+    A chain that mixes has few large eigenvalues, so GMRES needs few steps at any discount. One
+    that does not is factorised, if its matrix is at hand.
+    """
+    n = len(rewards)
+    stored = isinstance(rows, np.ndarray) or sparse.issparse(rows)
+    system = linalg.LinearOperator((n, n), lambda x: x - rows @ x, dtype=float)
+    steps, cycles = (_KRYLOV_STEPS, 1) if stored else (4 * _KRYLOV_STEPS, 4)
+    x, failed = linalg.gmres(system, rewards, rtol=0, atol=residual, restart=steps, maxiter=cycles)
+    if not (failed and stored) or np.linalg.norm(system @ x - rewards) < 1e-13 * np.linalg.norm(x):
+        return x
+    if isinstance(rows, np.ndarray):
+        return np.linalg.solve(np.eye(n) - rows, rewards)
+    return linalg.spsolve(sparse.csc_array(sparse.eye_array(n) - rows), rewards)
