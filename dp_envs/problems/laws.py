@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, xlogy
 
 from dp_envs import checks
 from dp_envs.checks import Array
@@ -113,6 +113,10 @@ class Product(Law):
     def quantile(self, levels: Array) -> Array:
         """Map rows of uniform numbers to rows of this law."""
 
+    def log_density(self, x: Array) -> Array:
+        """Return the logarithm of the density at each row of `x` that the law can take."""
+        raise ValueError(f"A {type(self).__name__} law has no density")
+
     def sample_evenly(self, rng: np.random.Generator, n: int) -> Array:
         from scipy.stats import qmc
 
@@ -176,6 +180,9 @@ class Uniform(Product):
     def quantile(self, levels: Array) -> Array:
         return self.low + (self.high - self.low) * levels
 
+    def log_density(self, x: Array) -> Array:
+        return np.full(len(x), -np.log(self.high - self.low).sum())
+
 
 class Normal(Product):
     """Independent normal coordinates."""
@@ -195,6 +202,10 @@ class Normal(Product):
     def quantile(self, levels: Array) -> Array:
         return self.mean + self.std * ndtri(levels)
 
+    def log_density(self, x: Array) -> Array:
+        z = (x - self.mean) / self.std
+        return -(z**2 / 2 + np.log(self.std * math.sqrt(2 * math.pi))).sum(axis=1)
+
 
 class LogNormal(Product):
     """Independent coordinates whose logarithms have mean `log_mean` and deviation `log_std`."""
@@ -213,6 +224,31 @@ class LogNormal(Product):
 
     def quantile(self, levels: Array) -> Array:
         return np.exp(self.log_mean + self.log_std * ndtri(levels))
+
+    def log_density(self, x: Array) -> Array:
+        logs = np.log(x)
+        return Normal(self.log_mean, self.log_std).log_density(logs) - logs.sum(axis=1)
+
+
+class Exponential(Product):
+    """Independent exponential coordinates."""
+
+    def __init__(self, mean: Any) -> None:
+        (mean,) = checks.vectors(mean=mean)
+        checks.number("mean", mean.min(), above=0)
+        super().__init__(mean, mean**2)
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        return self.mean * rng.standard_exponential((n, self.dim))
+
+    def partial_mean(self, axis: int, level: Array) -> Array:
+        return self.mean[axis] * (level + xlogy(1 - level, 1 - level))
+
+    def quantile(self, levels: Array) -> Array:
+        return -self.mean * np.log1p(-levels)
+
+    def log_density(self, x: Array) -> Array:
+        return -(x / self.mean + np.log(self.mean)).sum(axis=1)
 
 
 NO_NOISE = Table(np.empty((1, 0)))

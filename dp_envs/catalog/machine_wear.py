@@ -1,0 +1,65 @@
+"""A machine of several parts, on which Rust's (1997) bound on the density grows exponentially.
+
+The state is the wear s of each part, in [0, 1]. Keeping (0) costs mean(s), and each part moves to
+a truncated normal around sᵢ + drift. An overhaul (1) costs `overhaul_cost`, and each moves to one
+around `drift`. So with K(s) = −mean(s) + β·E[V(s′) | s] the optimal value is
+
+    V(s) = max(K(s), K(0) − overhaul_cost).
+"""
+
+import functools
+
+import numpy as np
+
+from dp_envs import checks
+from dp_envs.catalog._densities import TruncatedNormal
+from dp_envs.catalog._wear_optimum import MOST_PARTS, Machine, Quadrature, converged
+from dp_envs.checks import Array
+from dp_envs.problems.actions import Finite
+from dp_envs.problems.base import Problem
+from dp_envs.problems.density import Density
+from dp_envs.problems.laws import Uniform
+from dp_envs.registry import model
+
+
+@model("dp/MachineWear-v0")
+def machine_wear(
+    parts: int = 2,
+    drift: float = 0.1,
+    spread: float = 0.15,
+    overhaul_cost: float = 1.0,
+    discount: float = 0.9,
+) -> Problem:
+    """Choose when to overhaul a machine whose parts wear independently."""
+    parts = checks.integer("parts", parts)
+    step = np.array(checks.number("drift", drift, least=0))
+    wear = TruncatedNormal(checks.number("spread", spread, above=0))
+    price = checks.number("overhaul_cost", overhaul_cost, least=0)
+    beta = checks.number("discount", discount, above=0, below=1)
+    checks.memory(f"A state of {parts} coordinates", 16.0 * parts**2, "Lower parts.")
+    share = np.full(parts, -1 / parts)
+
+    def log_pdf(t: int, x: Array, action: int, y: Array) -> Array:
+        return wear.log_pdf((x if action == 0 else np.zeros((1, parts))) + step, y)
+
+    @functools.cache
+    def solved() -> Quadrature | None:
+        return converged(Machine(parts, float(step), wear, price, beta))
+
+    def optimum(t: int, x: Array) -> Array:
+        solution = solved()
+        return np.full(len(x), np.nan) if solution is None else solution.value(x)
+
+    return Problem(
+        transition=lambda t, x, u, w: wear.quantile(np.where(u[:, None], step, x + step), w),
+        reward=lambda t, x, u: np.where(u, -price, x @ share),
+        actions=Finite(2),
+        noise=Uniform(0.0, np.ones(parts)),
+        discount=beta,
+        start=np.zeros(parts),
+        states=(0.0, 1.0),
+        domain=(0.0, 1.0),
+        density=Density(log_pdf),
+        optimum=optimum if parts <= MOST_PARTS else None,
+        labels=[f"part {i + 1}" for i in range(parts)],
+    )
