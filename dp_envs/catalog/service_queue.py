@@ -3,6 +3,9 @@
 The state is the volume x of the job in service, 0 when idle. Jobs arrive at `arrival_rate` with
 the density 5x⁴. At the intensity a ≤ max_effort/x a job ends at the rate a/x and earns 1, while
 cost accrues at the rate holding_cost·x + effort_cost·a².
+
+The rates grow without limit as x falls to 0, so the nested sets are Sₖ = {0} ∪ [1/k, 1]. The
+reference measure is an atom at 0 and the law of the volumes.
 """
 
 import functools
@@ -13,6 +16,7 @@ from dp_envs import checks
 from dp_envs.checks import Array
 from dp_envs.problems.actions import Intervals
 from dp_envs.problems.jump import JumpProcess
+from dp_envs.problems.reference import Lipschitz, Lyapunov, Piece
 from dp_envs.registry import model
 
 # Arrays, since NumPy converts a Python number on every use. _TINY keeps the idle 0/0 at 0.
@@ -46,6 +50,40 @@ def service_queue(
     def cost_rate(x: Array, a: Array) -> Array:
         return (holding_cost * x + a * effort_cost * a - a / np.maximum(x, _TINY))[:, 0]
 
+    def jump_density(x: Array, a: Array, y: Array) -> Array:
+        return rate(x, a)[:, None] * ((x > 0) != (y[:, 0] > 0))
+
+    def reference(k: int) -> list[Piece]:
+        if k == 1:
+            return [Piece(0.0)]
+        cut = k**-5.0
+        jobs = Piece(1 / k, 1.0, mass=1 - cut, quantile=lambda u: (cut + (1 - cut) * u) ** 0.2)
+        return [Piece(0.0), jobs]
+
+    def escape_rate(k: int, x: Array, a: Array) -> Array:
+        return np.where(x[:, 0], 0.0, arrival_rate * k**-5.0)
+
+    # With w = 1/x² only an arrival raises w^(5/4), and by 1 on average.
+    lyapunov = Lyapunov(
+        weight=lambda x: np.where(x[:, 0], np.maximum(x[:, 0], _TINY), 1.0) ** -2,
+        outside=lambda k: k**2,
+        cost=holding_cost + max_effort * max(1.0, effort_cost * max_effort),
+        power=0.25,
+        drift=arrival_rate,
+    )
+
+    def lipschitz(k: int) -> Lipschitz:
+        top = max_effort * k
+        return Lipschitz(
+            cost=lyapunov.cost * k**2,
+            cost_slope=max(holding_cost + top * k**2, 2 * effort_cost * top, k),
+            density=arrival_rate,
+            density_slope=max(top * k**2, k),
+            escape_slope=0.0,
+            control_range=top,
+            control_slope=top * k,
+        )
+
     def busy_cost(x: Array, idle: float) -> Array:
         """The optimal cost with a job of volume x, given that of the idle state."""
         # Where finishing is not worth the effort the root is not positive, and the server rests.
@@ -74,6 +112,11 @@ def service_queue(
         jump=jump,
         cost_rate=cost_rate,
         discount_rate=alpha,
+        jump_density=jump_density,
+        reference=reference,
+        escape_rate=escape_rate,
+        lyapunov=lyapunov,
+        lipschitz=lipschitz,
         actions=Intervals(limits),
         start=[0.0],
         states=(0.0, 1.0),

@@ -7,7 +7,7 @@ expected reward −c/(q + α), and ends the episode with probability α/(q + α)
 undiscounted return is then exactly the continuous-time objective, and no sojourn is endless.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from dp_envs import checks
 from dp_envs.checks import Array
 from dp_envs.problems.base import Problem, Step
 from dp_envs.problems.laws import Uniform
+from dp_envs.problems.reference import Lipschitz, Lyapunov, Piece
 
 
 class JumpProcess(Problem):
@@ -27,6 +28,14 @@ class JumpProcess(Problem):
         cost_rate: `(x, u)` to the costs per unit of time.
         discount_rate: α.
         uniforms: how many uniform numbers `jump` takes per row.
+        jump_density: `(x, u, y)` to an array (len(x), len(y)): the rate of jumps from each x to
+            each y, per unit of the reference measure.
+        reference: the pieces of that measure. If rates or costs are unbounded, or the measure is
+            infinite, a function from k = 1, 2, … to the pieces that make up Sₖ.
+        escape_rate: `(k, x, u)` to the rates of jumps out of Sₖ. By default they are what a
+            quadrature of the density leaves of the total rate.
+        lyapunov: the constants that bound the error of stopping at the edge of Sₖ.
+        lipschitz: the constants that bound the error of sampling, or a function from k to them.
         **common: the other arguments of `Problem`.
     """
 
@@ -38,6 +47,11 @@ class JumpProcess(Problem):
         cost_rate: Callable[[Array, Array], Array],
         discount_rate: float,
         uniforms: int = 1,
+        jump_density: Callable[[Array, Array, Array], Array] | None = None,
+        reference: Sequence[Piece] | Callable[[int], Sequence[Piece]] | None = None,
+        escape_rate: Callable[[int, Array, Array], Array] | None = None,
+        lyapunov: Lyapunov | None = None,
+        lipschitz: Lipschitz | Callable[[int], Lipschitz] | None = None,
         **common: Any,
     ) -> None:
         self.rate, self.jump, self.cost_rate = rate, jump, cost_rate
@@ -51,6 +65,32 @@ class JumpProcess(Problem):
             noise=noise,
             **common,
         )
+        if (jump_density is None) != (reference is None):
+            raise ValueError("jump_density and reference go together: give both, or neither")
+        self.nested = callable(reference)
+        """Whether the reference measure comes as a sequence of sets Sₖ."""
+        self.jump_density, self.escape_rate = jump_density, escape_rate
+        self.reference, self.lyapunov, self.lipschitz = reference, lyapunov, lipschitz
+        if escape_rate is not None and not self.nested:
+            raise ValueError("escape_rate needs nested sets: make reference a function of k")
+        if not isinstance(lyapunov, Lyapunov | None):
+            raise ValueError(f"lyapunov must be a Lyapunov, not {lyapunov!r}")
+        if lyapunov is not None:
+            checks.number("The growth of lyapunov", lyapunov.growth, below=self.discount_rate)
+        if not (isinstance(lipschitz, Lipschitz | None) or callable(lipschitz)):
+            raise ValueError(f"lipschitz must be a Lipschitz or a function of k, not {lipschitz!r}")
+        if reference is not None and not self.nested:
+            self.reference = self.pieces(1)
+
+    def pieces(self, k: int) -> tuple[Piece, ...]:
+        """Return the reference measure on Sₖ."""
+        given = self.reference(k) if callable(self.reference) else self.reference
+        pieces = tuple(given) if isinstance(given, Sequence) else ()
+        if not pieces or not all(isinstance(p, Piece) and len(p.low) == self.dim for p in pieces):
+            raise ValueError(
+                f"reference must give a list of Piece of dimension {self.dim}, not {given!r}"
+            )
+        return pieces
 
     def step(self, t: int, x: Array, u: Array, w: Array) -> Step:
         # As `Problem.step`, with the rate evaluated once.

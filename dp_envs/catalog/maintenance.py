@@ -1,0 +1,121 @@
+"""A machine that shocks wear down and repairs restore, neither of them to any fixed state.
+
+The state is the wear x in [0, 1]. Shocks come at `shock_rate`, and under the effort a in [0, 1]
+repairs come at repair_rate·a. Cost accrues at the rate wear_cost·x² + effort_cost·a².
+
+A shock leaves the worse of two independent draws from a law around x, and a repair the better.
+That law has the distribution function F(y) = z/(z + g), where z = y/(1 − y) are the odds of y and
+g = (x + m)/(1 − x + m), with the margin m = 0.2, are those of its median. So jumps have the density
+
+    p(y | x, a) = 2F′(y)·(shock_rate·F(y) + repair_rate·a·(1 − F(y))).
+"""
+
+import functools
+
+import numpy as np
+
+from dp_envs import checks
+from dp_envs.checks import Array
+from dp_envs.problems.actions import Box
+from dp_envs.problems.jump import JumpProcess
+from dp_envs.problems.reference import Lipschitz, Piece
+from dp_envs.registry import model
+
+_MARGIN = 0.2
+# Arrays, since NumPy converts a Python number on every use. _TINY keeps the wear in [0, 1].
+_BELOW, _ABOVE, _TINY = np.array(_MARGIN), np.array(1 + _MARGIN), np.array(1e-300)
+
+
+def _draw(x: Array, y: Array) -> tuple[Array, Array]:
+    """Return F and 2F′ for each x and each y."""
+    worn, sound = x + _BELOW, _ABOVE - x
+    scale = 1 / (worn + (sound - worn) * y.T)
+    return sound * y.T * scale, 2 * worn * sound * scale * scale
+
+
+@model("dp/Maintenance-v0")
+def maintenance(
+    shock_rate: float = 1.0,
+    repair_rate: float = 4.0,
+    wear_cost: float = 2.0,
+    effort_cost: float = 1.0,
+    discount_rate: float = 0.25,
+) -> JumpProcess:
+    """Choose how much to spend on repairing a machine, in continuous time."""
+    shocks = np.array(checks.number("shock_rate", shock_rate, above=0))
+    repairs = np.array(checks.number("repair_rate", repair_rate, above=0))
+    wear = np.array(checks.number("wear_cost", wear_cost, least=0))
+    effort = np.array(checks.number("effort_cost", effort_cost, above=0))
+    alpha = checks.number("discount_rate", discount_rate, above=0)
+    balance = np.array(shock_rate / repair_rate)
+
+    def rate(x: Array, a: Array) -> Array:
+        return shocks + repairs * a[:, 0]
+
+    def jump(x: Array, a: Array, u: Array) -> Array:
+        # With a share s of repairs, F(y) solves (1 − s)F² + s(2F − F²) = u, so it is u/root.
+        s = a / (a + balance)
+        root = s + np.sqrt(s * (s - u - u) + u)
+        worn = (x + _BELOW) * u
+        return worn / (worn + (_ABOVE - x) * np.maximum(root - u, _TINY))
+
+    def cost_rate(x: Array, a: Array) -> Array:
+        return (wear * x * x + effort * a * a)[:, 0]
+
+    def jump_density(x: Array, a: Array, y: Array) -> Array:
+        level, slope = _draw(x, y)
+        return slope * (repairs * a + (shocks - repairs * a) * level)
+
+    def improve(x: Array, y: Array, weights: Array, costs: Array) -> tuple[Array, Array]:
+        """Return the least cost at each x, and its effort, given the costs after a jump."""
+        level, slope = _draw(x, y)
+        shocked, repaired = (slope * level) @ (weights * costs), slope @ (weights * costs)
+        repaired -= shocked
+        idle, held = wear * x[:, 0] ** 2 + shocks * shocked, alpha + shocks
+        # The cost is a quadratic in a over a linear function of a.
+        worth = np.maximum(idle - held * repaired, 0.0) / effort
+        a = np.minimum(worth / (held / repairs + np.sqrt((held / repairs) ** 2 + worth)), 1.0)
+        return (idle + effort * a**2 + repairs * a * repaired) / (held + repairs * a), a
+
+    @functools.cache
+    def solution() -> tuple[Array, Array, Array]:
+        """Newton's method for the optimality equation on a Gauss–Legendre rule."""
+        nodes, weights = np.polynomial.legendre.leggauss(512)
+        y, weights, a = (nodes[:, None] + 1) / 2, weights / 2, np.zeros((512, 1))
+        for _ in range(50):
+            generator = np.diag(alpha + rate(y, a)) - jump_density(y, a, y) * weights
+            costs = np.linalg.solve(generator, cost_rate(y, a))
+            before, a = a, improve(y, y, weights, costs)[1][:, None]
+            if np.abs(a - before).max() < 1e-9:
+                break
+        return y, weights, costs
+
+    def optimum(t: int, x: Array) -> Array:
+        blocks = np.array_split(x, 1 + len(x) // 1024)
+        return -np.concatenate([improve(block, *solution())[0] for block in blocks])
+
+    # F′ is at most `steep`, and |F″| at most 2·steep/m. Both F and F′ change more slowly with x.
+    steep, fastest = 1 + 1 / _MARGIN, max(shock_rate, repair_rate)
+    return JumpProcess(
+        rate=rate,
+        jump=jump,
+        cost_rate=cost_rate,
+        discount_rate=alpha,
+        jump_density=jump_density,
+        reference=[Piece(0.0, 1.0)],
+        lipschitz=Lipschitz(
+            cost=wear_cost + effort_cost,
+            cost_slope=2 * max(wear_cost, effort_cost),
+            density=2 * fastest * steep,
+            density_slope=2 * fastest * steep * (2 / _MARGIN + steep),
+            escape_slope=0.0,
+            control_range=1.0,
+            control_slope=0.0,
+        ),
+        actions=Box(0.0, 1.0),
+        start=[0.0],
+        states=(0.0, 1.0),
+        domain=(0.0, 1.0),
+        optimum=optimum,
+        labels=["wear"],
+    )
