@@ -32,8 +32,8 @@ class JumpProcess(Problem):
             each y, per unit of the reference measure.
         reference: the pieces of that measure. If rates or costs are unbounded, or the measure is
             infinite, a function from k = 1, 2, … to the pieces that make up Sₖ.
-        escape_rate: `(k, x, u)` to the rates of jumps out of Sₖ. By default they are what a
-            quadrature of the density leaves of the total rate.
+        escape_rate: `(k, x, u)` to the rates of jumps out of Sₖ. It may be left out if every
+            piece is an atom.
         lyapunov: the constants that bound the error of stopping at the edge of Sₖ.
         lipschitz: the constants that bound the error of sampling, or a function from k to them.
         **common: the other arguments of `Problem`.
@@ -89,6 +89,11 @@ class JumpProcess(Problem):
         if not pieces or not all(isinstance(p, Piece) and len(p.low) == self.dim for p in pieces):
             raise ValueError(
                 f"reference must give a list of Piece of dimension {self.dim}, not {given!r}"
+            )
+        if self.nested and self.escape_rate is None and any(len(p.free) for p in pieces):
+            raise ValueError(
+                "Nested sets with a continuous piece need escape_rate(k, x, u), the rate of jumps "
+                "out of the k-th set: a sample cannot tell it from its own error"
             )
         return pieces
 
