@@ -7,8 +7,10 @@ from dp_envs.problems.base import Problem
 from dp_envs.problems.control_affine import ControlAffine
 from dp_envs.problems.convex import LinearConvex, MonotoneConvex
 from dp_envs.problems.costs import ConvexCost, OneNorm, Quadratic
+from dp_envs.problems.jump import JumpProcess
 from dp_envs.problems.laws import LogNormal, Normal, Rademacher, Table, Uniform
 from dp_envs.problems.matrices import LinearMap
+from dp_envs.problems.reference import Lipschitz, Lyapunov, Piece
 from dp_envs.vector import make_vec_env
 
 __all__ = [
@@ -18,12 +20,16 @@ __all__ = [
     "ConvexCost",
     "Finite",
     "Intervals",
+    "JumpProcess",
     "LinearConvex",
     "LinearMap",
+    "Lipschitz",
     "LogNormal",
+    "Lyapunov",
     "MonotoneConvex",
     "Normal",
     "OneNorm",
+    "Piece",
     "Problem",
     "Quadratic",
     "Rademacher",
