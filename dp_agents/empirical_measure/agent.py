@@ -25,7 +25,7 @@ from dp_envs.checks import Array
 from dp_envs.problems.jump import JumpProcess
 
 _FIRST_TRUNCATION, _LAST_TRUNCATION = 4, 2**50
-_FIRST_SAMPLES, _IID_SAMPLES, _LAST_SAMPLES = 32, 512, 2**14
+_FIRST_SAMPLES, _ROUGH_SAMPLES, _IID_SAMPLES, _LAST_SAMPLES = 32, 256, 512, 2**14
 # A model with more entries than this is not doubled again.
 _LARGE = 2**23
 
@@ -102,6 +102,9 @@ class EmpiricalMeasureAgent(Agent):
             risk = stats["risk"] if grow_k else 0.0
             if risk > self.tolerance and room and k < _LAST_TRUNCATION:
                 k, coarser = 2 * k, None
+                # A sample too thin for its set lengthens the jumps, and so overstates the risk.
+                if grow_n and n < _ROUGH_SAMPLES and stats["size"] <= _LARGE / 16:
+                    n *= 2
                 continue
             check_declaration(problem, k)
             plan = plan.refined()
@@ -117,6 +120,7 @@ class EmpiricalMeasureAgent(Agent):
                 stacklevel=3,
             )
         self._keep(plan)
+        reason = "converged" if grow_k or grow_n else "options"
         errors = {
             "change": change if sampled else math.inf,
             "truncation_error": float(guarantees.truncation_error(problem, k, starts).max()),
@@ -124,7 +128,7 @@ class EmpiricalMeasureAgent(Agent):
         }
         return (
             {"truncation": k, "samples": n, "actions": len(plan.grid), **stats}
-            | {"stopped": "converged" if doubt <= self.tolerance else "size"}
+            | {"stopped": reason if doubt <= self.tolerance else "size"}
             | {name: error if math.isfinite(error) else None for name, error in errors.items()}
         )
 

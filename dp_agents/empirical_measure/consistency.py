@@ -10,7 +10,7 @@ import numpy as np
 
 from dp_agents.empirical_measure import guarantees
 from dp_agents.empirical_measure.measure import contains, empirical_measure
-from dp_agents.empirical_measure.model import Truncated
+from dp_agents.empirical_measure.model import Truncated, check_totals
 from dp_agents.empirical_measure.search import action_grid, control_range
 from dp_envs.checks import Array
 from dp_envs.problems.jump import JumpProcess
@@ -18,6 +18,8 @@ from dp_envs.problems.jump import JumpProcess
 _STATES, _ACTIONS, _POINTS, _DRAWS = 24, 9, 4096, 1024
 # Five standard deviations of a share of the draws.
 _CHANCE = 2.5 / _DRAWS**0.5
+# The share of the jumps that may land in a sliver between the points, as next to an edge.
+_UNSEEN = 1e-3
 
 _PASSED: weakref.WeakKeyDictionary[JumpProcess, set[int]] = weakref.WeakKeyDictionary()
 
@@ -39,6 +41,7 @@ def check_declaration(problem: JumpProcess, k: int) -> None:
     rates, densities = model.rates(x, u), model.densities(x, u, fine.points)
     flows = densities * fine.weights
     doubt = _quadrature_error(densities[:, model.atoms :], fine.weights[model.atoms :])
+    doubt += _UNSEEN * rates * (model.atoms < len(fine.points))
     totals = flows.sum(axis=1)
     check_totals(x, u, totals + model.escape_rates(x, u, rates - totals), rates, doubt)
     for i in np.flatnonzero(rates):
@@ -50,15 +53,6 @@ def check_declaration(problem: JumpProcess, k: int) -> None:
 def spread_of(rows: Array, n: int) -> Array:
     """Return at most `n` of the rows, evenly spaced from the first to the last."""
     return rows[np.linspace(0, len(rows) - 1, min(n, len(rows))).round().astype(int)]
-
-
-def check_totals(x: Array, u: Array, totals: Array, rates: Array, doubt: Array) -> None:
-    if (wrong := np.abs(totals - rates) > doubt + 1e-9 * rates).any():
-        i = wrong.argmax()
-        raise ValueError(
-            f"jump_density must integrate to the total rate, with any escape_rate: at state {x[i]} "
-            f"under control {u[i]} it gives {totals[i]:.6g}, and the rate is {rates[i]:.6g}"
-        )
 
 
 def _quadrature_error(densities: Array, weights: Array) -> Array:

@@ -13,7 +13,7 @@ import math
 
 import numpy as np
 
-from dp_agents.empirical_measure.measure import wasserstein
+from dp_agents.empirical_measure.measure import contains, wasserstein
 from dp_agents.empirical_measure.model import Truncated
 from dp_agents.empirical_measure.search import grid_distance
 from dp_envs.checks import Array
@@ -32,7 +32,8 @@ def magnitude(problem: JumpProcess, x: Array) -> Array:
     if lyapunov := problem.lyapunov:
         limits = _value_per_weight(problem) * lyapunov.weight(x)
     if not problem.nested and (constants := lipschitz(problem, 1)):
-        limits = np.minimum(limits, constants.cost / alpha)
+        declared = np.where(contains(problem.pieces(1), x), constants.cost, np.inf)
+        limits = np.minimum(limits, declared / alpha)
     return limits
 
 

@@ -21,8 +21,7 @@ from scipy import sparse
 from dp_agents.empirical_measure.measure import Measure
 from dp_envs import checks
 from dp_envs.checks import Array
-from dp_envs.problems.actions import Intervals
-from dp_envs.problems.jump import JumpProcess
+from dp_envs.problems.jump import JumpProcess, checked, checked_controls
 
 SLACK = 0.1
 """By how much the paper's q̄ exceeds the greatest rate."""
@@ -87,28 +86,19 @@ class Truncated:
         self.atoms = sum(len(piece.free) == 0 for piece in self.pieces)
 
     def controls(self, x: Array, actions: Array) -> Array:
-        if isinstance(self.problem.actions, Intervals):
-            low, high = self.problem.actions.limits(x)
-            good = np.isfinite(low) & np.isfinite(high) & (low <= high)
-            good = np.broadcast_to(good, actions.shape)
-            if not good.all():
-                raise ValueError(
-                    f"The action set is empty or unbounded at state {x[good.all(1).argmin()]}: "
-                    "limits must return finite ends, the lower first"
-                )
-        return self.problem.actions.to_controls(x, actions)
+        return checked_controls(self.problem.actions, x, actions)
 
     def rates(self, x: Array, u: Array) -> Array:
-        return _checked("rate", self.problem.rate(x, u), x, u, (len(x),))
+        return checked("rate", self.problem.rate(x, u), x, u, (len(x),))
 
     def costs(self, x: Array, u: Array) -> Array:
-        return _checked("cost_rate", self.problem.cost_rate(x, u), x, u, (len(x),), signed=True)
+        return checked("cost_rate", self.problem.cost_rate(x, u), x, u, (len(x),), signed=True)
 
     def escape_rates(self, x: Array, u: Array, left: Array) -> Array:
         """Return the rates out of Sₖ, given what the atoms leave of the total rates."""
         if self.problem.escape_rate is None:
             return np.maximum(left, 0.0) * self.problem.nested
-        return _checked("escape_rate", self.problem.escape_rate(self.k, x, u), x, u, (len(x),))
+        return checked("escape_rate", self.problem.escape_rate(self.k, x, u), x, u, (len(x),))
 
     def densities(self, x: Array, u: Array, y: Array) -> Array:
         assert self.problem.jump_density is not None
@@ -118,16 +108,19 @@ class Truncated:
         result = np.empty((len(x), len(y)))
         for rows in blocks(len(x), len(y)) if len(y) else ():
             block = self.problem.jump_density(x[rows], u[rows], y)
-            result[rows] = _checked("jump_density", block, x[rows], u[rows], result[rows].shape)
+            result[rows] = checked("jump_density", block, x[rows], u[rows], result[rows].shape)
         return result
 
-    def pairs(self, x: Array, u: Array) -> Pairs:
+    def pairs(self, x: Array, u: Array, *, check: bool = False) -> Pairs:
+        """With `check`, refuse totals that no sampling error can explain."""
         points, weights, _ = self.measure
         rates, atoms = self.rates(x, u), self.atoms
         to_atoms = self.densities(x, u, points[:atoms]) * weights[:atoms]
         landing = to_atoms.sum(axis=1)
         escapes = self.escape_rates(x, u, rates - landing)
         total = landing + escapes
+        if check:
+            check_totals(x, u, np.maximum(total, rates) if atoms < len(points) else total, rates)
         spreading = np.flatnonzero(rates - total > _ROUNDING * rates)
         due = (rates - total)[spreading]
         densities = self.densities(x[spreading], u[spreading], points[atoms:])
@@ -175,21 +168,10 @@ def blocks(n: int, width: int) -> Iterator[slice]:
     return (slice(start, start + size) for start in range(0, n, size))
 
 
-def _checked(
-    name: str, given: Any, x: Array, u: Array, shape: tuple[int, ...], *, signed: bool = False
-) -> Array:
-    values = np.asarray(given, dtype=float)
-    if values.shape != shape:
-        if values.ndim != len(shape) or any(
-            got not in (1, want) for got, want in zip(values.shape, shape, strict=True)
-        ):
-            raise ValueError(f"{name} must return an array of shape {shape}, not {values.shape}")
-        values = np.broadcast_to(values, shape)
-    floor = -np.finfo(float).max if signed else 0.0
-    if not (values.min() >= floor and values.max() < np.inf):
-        place = np.argwhere(~((values >= floor) & (values < np.inf)))[0]
+def check_totals(x: Array, u: Array, totals: Array, rates: Array, doubt: Any = 0.0) -> None:
+    if (wrong := np.abs(totals - rates) > doubt + 1e-9 * rates).any():
+        i = wrong.argmax()
         raise ValueError(
-            f"{name} must be finite{'' if signed else ' and not negative'}, but is "
-            f"{values[tuple(place)]:g} at state {x[place[0]]} under control {u[place[0]]}"
+            f"jump_density must integrate to the total rate, with any escape_rate: at state {x[i]} "
+            f"under control {u[i]} it gives {totals[i]:.6g}, and the rate is {rates[i]:.6g}"
         )
-    return values

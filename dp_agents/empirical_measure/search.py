@@ -16,7 +16,7 @@ from dp_envs.problems.actions import ActionSet, Ball, Finite, Intervals
 Objective = Callable[[Array, Array], Array]
 """From states and a row of actions for each, to their values."""
 
-_ROUNDS = 60
+_ROUNDS, _PARABOLAS = 40, 3
 _SWEEPS = 30
 # Actions are float32, so a bracket cannot get much narrower than this.
 _RESOLUTION = 5e-7
@@ -90,7 +90,7 @@ def _line_search(
     best, heights = actions[:, axis].copy(), values.copy()
     t, f = attempt(live, np.clip(best[:, None] + np.array([-step, step]), -1, 1))
     t, f = np.column_stack([best, t]), np.column_stack([heights, f])
-    for _ in range(_ROUNDS):
+    for turn in range(_ROUNDS):
         t, f = _bracket(t, f)
         best[live], heights[live] = t[:, 0], f[:, 0]
         (left, right), (fall, drop) = np.abs(t[:, 1:] - t[:, :1]).T, (f[:, :1] - f[:, 1:]).T
@@ -100,7 +100,10 @@ def _line_search(
         if not go.any():
             break
         live, t, f = live[go], t[go], f[go]
-        places, found = attempt(live, _trials(t[:, 0], left[go], right[go], fall[go], drop[go]))
+        places = _trials(t[:, 0], left[go], right[go], fall[go], drop[go])
+        if turn >= _PARABOLAS:  # a lopsided peak makes parabolas crawl, so cut each side too
+            places = np.hstack([places, (t[:, :1] + t[:, 1:]) / 2, (t[:, :1] + 7 * t[:, 1:]) / 8])
+        places, found = attempt(live, places)
         t, f = np.hstack([t, places]), np.hstack([f, found])
     return best, heights
 

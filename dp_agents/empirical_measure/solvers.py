@@ -29,7 +29,7 @@ def grid_pairs(model: Truncated, grid: Array) -> tuple[Pairs, Array]:
     table = u.reshape(len(points), len(grid), -1)
     new = np.ones(table.shape[:2], dtype=bool)
     new[:, 1:] = (table[:, 1:] != table[:, :-1]).any(axis=2)
-    return model.pairs(x[new.ravel()], u[new.ravel()]), new.sum(axis=1)
+    return model.pairs(x[new.ravel()], u[new.ravel()], check=True), new.sum(axis=1)
 
 
 def solve(model: FiniteModel, solver: str = SOLVERS[0]) -> tuple[Array, Solution]:

@@ -14,13 +14,18 @@ import numpy as np
 
 from dp_envs import checks
 from dp_envs.checks import Array
+from dp_envs.problems.actions import ActionSet, Intervals
 from dp_envs.problems.base import Problem, Step
 from dp_envs.problems.laws import Uniform
 from dp_envs.problems.reference import Lipschitz, Lyapunov, Piece
 
+_TRIAL_EPISODES, _TRIAL_STEPS = 16, 4
+
 
 class JumpProcess(Problem):
     """A discounted jump process, stepped from one jump to the next.
+
+    Each function takes a row per episode. Rates and costs are returned as flat arrays.
 
     Args:
         rate: `(x, u)` to the total jump rates.
@@ -32,11 +37,11 @@ class JumpProcess(Problem):
             each y, per unit of the reference measure.
         reference: the pieces of that measure. If rates or costs are unbounded, or the measure is
             infinite, a function from k = 1, 2, … to the pieces that make up Sₖ.
-        escape_rate: `(k, x, u)` to the rates of jumps out of Sₖ. It may be left out if every
-            piece is an atom.
+        escape_rate: `(k, x, u)` to the rates of jumps that land outside Sₖ, from any state. It may
+            be left out if every piece is an atom.
         lyapunov: the constants that bound the error of stopping at the edge of Sₖ.
         lipschitz: the constants that bound the error of sampling, or a function from k to them.
-        **common: the other arguments of `Problem`.
+        **common: `actions` and `start`, and optionally `states` and the like, as in `Problem`.
     """
 
     def __init__(
@@ -81,6 +86,20 @@ class JumpProcess(Problem):
             raise ValueError(f"lipschitz must be a Lipschitz or a function of k, not {lipschitz!r}")
         if reference is not None and not self.nested:
             self.reference = self.pieces(1)
+        self._try_out()
+
+    def _try_out(self) -> None:
+        """Take a few random steps, since a wrong shape would otherwise broadcast in silence."""
+        rng, n = np.random.default_rng(0), _TRIAL_EPISODES
+        x = self.start.sample(rng, n)
+        for _ in range(_TRIAL_STEPS):
+            u = checked_controls(self.actions, x, self.actions.sample(rng, n))
+            moving = checked("rate", self.rate(x, u), x, u, (n,)) > 0
+            checked("cost_rate", self.cost_rate(x, u), x, u, (n,), signed=True)
+            y = self.jump(x, u, self.noise.sample(rng, n)[:, 2:])
+            if np.shape(y) != x.shape:
+                raise ValueError(f"jump must return an array of shape {x.shape}, not {np.shape(y)}")
+            x = self.check_states("The state after a jump", np.where(moving[:, None], y, x))
 
     def pieces(self, k: int) -> tuple[Piece, ...]:
         """Return the reference measure on Sₖ."""
@@ -99,7 +118,10 @@ class JumpProcess(Problem):
 
     def step(self, t: int, x: Array, u: Array, w: Array) -> Step:
         # As `Problem.step`, with the rate evaluated once.
-        total = self.rate(x, u) + self.discount_rate
+        rates = self.rate(x, u)
+        if not rates[rates.argmin()] >= 0:  # several times quicker than `min` for a single row
+            checked("rate", rates, x, u, (len(x),))
+        total = rates + self.discount_rate
         killed = w[:, 0] * total <= self.discount_rate
         sojourn = np.log1p(-w[:, 1]) / (minus := -total)
         return self.jump(x, u, w[:, 2:]), self.cost_rate(x, u) / minus, killed, {"sojourn": sojourn}
@@ -112,3 +134,37 @@ class JumpProcess(Problem):
 
     def _ends(self, t: int, x: Array, u: Array, w: Array, y: Array) -> Array:
         return self.step(t, x, u, w)[2]
+
+
+def checked(
+    name: str, given: Any, x: Array, u: Array, shape: tuple[int, ...], *, signed: bool = False
+) -> Array:
+    """Return what the function `name` gave for (x, u), or an error that names the state."""
+    values = np.asarray(given, dtype=float)
+    if values.shape != shape:
+        if values.ndim != len(shape) or any(
+            got not in (1, want) for got, want in zip(values.shape, shape, strict=True)
+        ):
+            raise ValueError(f"{name} must return an array of shape {shape}, not {values.shape}")
+        values = np.broadcast_to(values, shape)
+    floor = -np.finfo(float).max if signed else 0.0
+    if not (values.min() >= floor and values.max() < np.inf):
+        place = np.argwhere(~((values >= floor) & (values < np.inf)))[0]
+        raise ValueError(
+            f"{name} must be finite{'' if signed else ' and not negative'}, but is "
+            f"{values[tuple(place)]:g} at state {x[place[0]]} under control {u[place[0]]}"
+        )
+    return values
+
+
+def checked_controls(sets: ActionSet, x: Array, actions: Array) -> Array:
+    """Return the controls of `actions`, or an error that names a state with none."""
+    if isinstance(sets, Intervals):
+        low, high = sets.limits(x)
+        good = np.broadcast_to(np.isfinite(low) & np.isfinite(high) & (low <= high), actions.shape)
+        if not good.all():
+            raise ValueError(
+                f"The action set is empty or unbounded at state {x[good.all(1).argmin()]}: "
+                "limits must return finite ends, the lower first"
+            )
+    return sets.to_controls(x, actions)
