@@ -179,19 +179,25 @@ def _policy_value(
         def first(i: int) -> Array:
             return rows[i * rollouts.BATCH : (i + 1) * rollouts.BATCH].copy()
 
-        return rollouts.simulate(policy, problem, first, n, seed, purpose, problem.discount, luck)
+        roulette = problem.horizon is None and not problem.deterministic
+        return rollouts.simulate(
+            policy, problem, first, n, seed, purpose, problem.discount, luck, roulette
+        )
 
     source = "rollouts of the policy"
     if len(x) > 1:
         runs = run(len(x), "certify")
         return Estimate.of(runs.returns.reshape(_GROUPS, -1).mean(axis=1), source, runs.tail)
-    if problem.deterministic and problem.horizon:
+    if problem.deterministic and problem.max_steps:
         # Whatever one episode earns can be earned, even if the policy rolled dice for it.
-        return Estimate(float(run(1, "certify").returns[0]), "the policy's own return")
+        runs = run(1, "certify")
+        if runs.tail == 0:
+            return Estimate(float(runs.returns[0]), "the policy's own return")
+        return Estimate.of(runs.returns.repeat(episodes or EPISODES), source, runs.tail)
     if episodes is None and luck and policy.batched:
         pilot = run(_PILOT, "pilot").returns
         # Precision far beyond the distance to the upper side would not narrow the bracket.
-        enough = (ceiling - pilot.mean()) / 20 if ceiling < math.inf else 0.0
+        enough = (ceiling - pilot.mean()) / 12 if ceiling < math.inf else 0.0
         episodes = samples_needed(pilot, EPISODES // 4, 8 * EPISODES, enough)
     runs = run(episodes or EPISODES, "certify")
     return Estimate.of(runs.returns, source, runs.tail)

@@ -23,6 +23,8 @@ from evaluation.policies import Policy, as_policy
 from evaluation.variates import Luck
 
 BATCH = 4096
+# With roulette, one episode in so many goes on once the discount has fallen this far.
+_ROULETTE_ODDS, _ROULETTE_WEIGHT = 8, 1e-3
 
 
 class Rollouts(NamedTuple):
@@ -66,12 +68,18 @@ def simulate(
     purpose: str,
     discount: float,
     luck: Luck | None = None,
+    roulette: bool = False,
 ) -> Rollouts:
-    """Run `episodes` episodes, holding one batch of them at a time."""
+    """Run `episodes` episodes, holding one batch of them at a time.
+
+    `luck` and `roulette` keep the mean of the returns, but not each return. Roulette stops most
+    discounted episodes early, and counts the rest for more.
+    """
     checks.memory(f"The returns of {episodes} episodes", 32.0 * episodes, "Lower episodes.")
     parts = [
-        _batch(policy, problem, first(i), stream(seed, f"{purpose} noise", i), discount, luck)
+        _batch(policy, problem, first(i), rng, discount, luck, roulette)
         for i in range(math.ceil(episodes / BATCH))
+        for rng in [stream(seed, f"{purpose} noise", i)]
     ]
     returns, steps, seconds, tails = zip(*parts, strict=True)
     return Rollouts(
@@ -86,6 +94,7 @@ def _batch(
     rng: np.random.Generator,
     discount: float,
     luck: Luck | None,
+    roulette: bool,
 ) -> Rollouts:
     n, steps, seconds, weight = len(x), 0, 0.0, 1.0
     returns = np.zeros(n)
@@ -105,6 +114,9 @@ def _batch(
         weight *= discount
         if luck:
             returns[live] -= weight * luck(now, x, u, w)
+        if roulette and weight < _ROULETTE_WEIGHT:
+            ended = ended | (rng.integers(_ROULETTE_ODDS, size=n)[live] > 0)
+            weight, roulette = weight * _ROULETTE_ODDS, False
         if ended.all():
             return Rollouts(returns, steps, seconds)
         if t + 1 == problem.max_steps:

@@ -100,6 +100,10 @@ class Cuts:
             self._free = np.append(self._free, dropped)
         self._used[:] = False
 
+    def thin(self, states: Array, weights: Array, size: int) -> None:
+        """Shrink a discounted problem's working set to the cuts that matter most at `states`."""
+        _thin(self.pool, np.ascontiguousarray(states), weights, size)
+
     def arrays(self) -> dict[str, Array]:
         listed = np.arange(self._members.shape[1]) < self._counts[:, None]
         rows, members = np.unique(self._members[listed], return_inverse=True)
@@ -198,3 +202,26 @@ def _drop_unused(pool: Pool, first: int) -> Array:
                 count += 1
         pool.counts[i] = kept
     return dropped[:count]
+
+
+@kernel
+def _thin(pool: Pool, states: Array, weights: Array, size: int) -> None:
+    # Greedily, take the top cut of the state at which those taken so far fall shortest.
+    rows = rows_of(pool, 1, -1)
+    scratch, best = np.empty(len(rows)), np.empty(len(states), dtype=np.int64)
+    top, reached = np.empty(len(states)), np.full(len(states), -np.inf)
+    for n in range(len(states)):
+        top[n] = heights_at(pool.planes, rows, states[n], scratch)
+        best[n] = rows[scratch.argmax()]
+    for kept in range(1, size + 1):  # the first cut is the floor, and stays
+        latest, worst, shortfall = pool.members[1, kept - 1 : kept], -1, 0.0
+        for n in range(len(states)):
+            reached[n] = max(reached[n], heights_at(pool.planes, latest, states[n], scratch))
+            if best[n] == latest[0]:
+                top[n] = -np.inf  # rounding must not bring the same cut twice
+            if weights[n] * (top[n] - reached[n]) > shortfall:
+                worst, shortfall = n, weights[n] * (top[n] - reached[n])
+        pool.counts[1] = kept
+        if worst < 0 or kept == size:
+            break
+        pool.members[1, kept] = best[worst]

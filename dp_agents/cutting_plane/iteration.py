@@ -18,8 +18,8 @@ from dp_envs.problems.costs import Cost
 
 # A discounted path is followed until the discount has fallen to this.
 _PATH_DISCOUNT = 1e-3
-# Its cuts are kept if they gain this share of what its best one gains.
-_LEAST_GAIN = 1e-2
+# So many of its cuts are kept at most, and only if they gain this share of what the best gains.
+_PATH_CUTS, _LEAST_GAIN = 12, 1e-2
 
 
 def make_sweeps(problem: Convex, noise_points: int) -> Sweeps:
@@ -124,6 +124,7 @@ class Iteration:
         if problem.horizon is None:
             # Paths crowd into the steady state, and would fill it with cuts.
             gains *= problem.discount ** np.arange(columns)
-            keep &= gains >= _LEAST_GAIN * gains.max(axis=1, keepdims=True)
+            ranked = np.sort(gains, axis=1)[:, -_PATH_CUTS:]
+            keep &= gains >= np.maximum(ranked[:, :1], _LEAST_GAIN * ranked[:, -1:])
         cuts.commit(rows, keep)
         return values

@@ -12,12 +12,16 @@ from dp_agents.cutting_plane.cuts import Cuts
 from dp_agents.cutting_plane.iteration import Iteration, path_length
 from dp_agents.cutting_plane.sweeps import Sweeps
 from dp_envs import checks
+from dp_envs.checks import Array
 
 _RELATIVE_GAP = 1e-9
 # A gap that depends on chance is averaged over this many paths before it may stop the run.
 _GAP_PATHS = 64
 # Unused cuts are dropped at this iteration, and again each time that the count has doubled.
 _FIRST_DROP = 32
+# Under a discount nearly every cut stays in use, so the working set is held to this many and
+# two more per iteration, chosen at a sample of the visited states.
+_WORKING_CUTS, _VISITS = 256, 8192
 
 
 class Rules(NamedTuple):
@@ -40,12 +44,15 @@ class Run:
         problem = sweeps.problem
         certain = problem.deterministic and problem.start.atoms == 1
         self.steps = path_length(problem)
-        self.batch = rules.batch or (1 if certain else min(max(200 // self.steps, 1), 8))
+        # A discounted path soon leaves the start law, which only more paths can cover.
+        least = 8 if problem.horizon is None and problem.start.atoms > 1 else 1
+        self.batch = rules.batch or (1 if certain else min(max(200 // self.steps, least), 8))
         self.bounds: list[float | None] = list(stats.get("bound_history", ()))
         self.gaps: list[float | None] = list(stats.get("gap_history", ()))
         self.least = math.inf
         self._window = 1 if certain else math.ceil(_GAP_PATHS / self.batch)
         self._recent: list[float] = []
+        self._visits = np.empty((0, problem.dim + 1))
         self._rows = self.batch * (self.steps + 1)
         width = 8.0 * (4 * problem.dim + problem.actions.dim + problem.noise.dim)
         checks.memory(
@@ -82,6 +89,8 @@ class Run:
                 return "gap"
             self.least = iteration.cut(witnesses)[:, : self.steps].min()
             witnesses = convexity.refresh(witnesses, iteration.paths.states, checking)
+            if rules.prune and problem.horizon is None:
+                self._thin(iteration.paths.states, checking)
             del iteration  # its paths may be large
             self.bounds.append(_finite(-bound))
             self.gaps.append(_finite(gap))
@@ -96,6 +105,15 @@ class Run:
             if cuts.growth(self._rows) > room:
                 return "memory"
         return "iterations"
+
+    def _thin(self, states: Array, rng: np.random.Generator) -> None:
+        n, steps, dim = states.shape
+        weights = np.tile(self.sweeps.problem.discount ** np.arange(steps), n)
+        older = self._visits[rng.permutation(len(self._visits))[:_VISITS]]
+        self._visits = np.vstack([older, np.column_stack([states.reshape(-1, dim), weights])])
+        size = _WORKING_CUTS + 2 * len(self.bounds)
+        if self.cuts.pool.counts[1] > 1.5 * size:
+            self.cuts.thin(self._visits[:, :-1], self._visits[:, -1].copy(), size)
 
     def _closed(self, bound: float) -> bool:
         # Residuals against coarsened noise say nothing of the gap under the real one.
