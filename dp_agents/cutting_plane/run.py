@@ -86,6 +86,8 @@ class Run:
             bound, gap = float(iteration.bound.mean()), float(iteration.gap.mean())
             self._recent = [*self._recent, gap][-self._window :]
             if self._closed(bound):
+                # A floor that is too high closes the gap at once, so it is checked here too.
+                self.least = (iteration.costs[:, : self.steps] + iteration.paths.ahead).min()
                 return "gap"
             self.least = iteration.cut(witnesses)[:, : self.steps].min()
             witnesses = convexity.refresh(witnesses, iteration.paths.states, checking)
