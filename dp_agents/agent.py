@@ -46,6 +46,22 @@ class Agent(ABC):
         self._problem: Problem | None = None
         self._progress: Callable[[float], None] | None = None
 
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        # A plan is pickled as it is saved, for it may hold closures and solvers that cannot be.
+        return self.options, self.stats, self._problem, self._arrays() if self.planned else {}
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        options, stats, problem, arrays = state
+        type(self).__init__(self, **options)
+        self.stats, self._problem = stats, problem
+        if self.planned:
+            self._restore(arrays)
+
     @classmethod
     def missing(cls, problem: Problem) -> str | None:
         """Return what this method needs and `problem` lacks, or None if it fits."""

@@ -66,6 +66,8 @@ class RiccatiAgent(Agent):
         P, q, c, _, _ = self._regulator
         return -(np.vecdot(x @ P[t] + q[t], x) + c[t])
 
+    _guide = _values
+
     def _bounds(self, t: int, x: Array) -> Bounds:
         if not self.stats["bounds"]:
             return Bounds()

@@ -1,10 +1,15 @@
-"""The `key=value` words of a command line, and whom each is meant for."""
+"""The words of a command line: environments, agents, and the `key=value` options of each."""
 
 import ast
-from collections.abc import Iterable, Mapping
+import pkgutil
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from dp_envs import checks
+from dp_agents import make_agent
+from dp_agents.agent import AGENTS
+from dp_envs import Problem, checks
+from dp_envs.registry import MODELS, make_problem
+from evaluation.entrants import default_agents
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 
@@ -64,3 +69,34 @@ def route(
         for owner in owners[key]:
             routed[owner][key.rpartition(".")[2]] = options[key]
     return routed
+
+
+def resolve(word: str) -> str:
+    return checks.choice("environment", word.removeprefix("dp_envs:"), sorted(MODELS))
+
+
+def build(
+    words: Sequence[str], names: Sequence[str], options: dict[str, Any], seed: int
+) -> tuple[list[Problem], list[Any]]:
+    """Return the problems and the agents, each made with its share of the options."""
+    routed = _routed(words, [name for name in names if ":" not in name], options)
+    return [make_problem(id, routed[id]) for id in map(resolve, words)], [
+        _imported(name) if ":" in name else make_agent(name, **{"seed": seed} | routed[name])
+        for name in names
+    ]
+
+
+def fitting_agents(words: Sequence[str], options: dict[str, Any], learners: bool) -> list[str]:
+    # Which agents fit can depend on the environments' options, so those are applied first.
+    routed = _routed(words, list(AGENTS), options)
+    return default_agents([make_problem(id, routed[id]) for id in map(resolve, words)], learners)
+
+
+def _routed(words: Sequence[str], names: Sequence[str], options: dict[str, Any]) -> dict[str, Any]:
+    envs = {id: checks.defaults(MODELS[id]) for id in map(resolve, words)}
+    kinds = {name: AGENTS[checks.choice("agent", name, sorted(AGENTS))] for name in names}
+    return route(options, envs, {name: checks.defaults(kind) for name, kind in kinds.items()})
+
+
+def _imported(word: str) -> Any:
+    return pkgutil.resolve_name(word)

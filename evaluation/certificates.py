@@ -7,12 +7,13 @@ closed form, by a planner's proof, or by a dual that is estimated on fresh sampl
 import math
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dp_agents import Agent, Bounds, make_agent
-from dp_agents.agent import AGENTS
+from dp_agents.agent import AGENTS, fitting
+from dp_agents.bounds import Basis
 from dp_envs import Problem, checks, make_env
 from dp_envs.checks import Array
 from dp_envs.problems.laws import Law
@@ -20,14 +21,14 @@ from evaluation import rollouts
 from evaluation.duals import DUALS
 from evaluation.estimators import Estimate, bracket, samples_needed, stream
 from evaluation.policies import check_policy
-from evaluation.variates import Luck, variate
+from evaluation.variates import Luck, controlled, variate
 
 EPISODES = 8192
 _PILOT = 512
 # Random starts come in this many independent groups, each spread evenly over the start law.
 _GROUPS = 32
 
-_BRACKETS: weakref.WeakKeyDictionary[Problem, dict[Any, Bounds]] = weakref.WeakKeyDictionary()
+_EVIDENCE: weakref.WeakKeyDictionary[Problem, dict[Any, "Evidence"]] = weakref.WeakKeyDictionary()
 
 
 def certify(
@@ -55,8 +56,7 @@ def certify(
     is planned with its defaults for the upper side.
     """
     check_policy(agent)
-    given = None if episodes is None else checks.integer("episodes", episodes, least=2)
-    episodes = given or EPISODES
+    episodes = None if episodes is None else checks.integer("episodes", episodes, least=2)
     seed = checks.integer("seed", seed, least=0)
     confidence = checks.number("confidence", confidence, above=0, below=1)
     problem = rollouts.simulated_problem(env)
@@ -65,57 +65,103 @@ def certify(
             f"env must be a dp-suite environment without wrappers, or a Problem, not {env!r}: "
             "a wrapper may change the optimum. Pass env.unwrapped to certify the problem beneath"
         )
-    law = problem.start_at("start", start)
-    checks.memory(f"{episodes} episodes", 24.0 * episodes * problem.dim, "Lower episodes.")
-    x = _starts(law, episodes, seed)
-    agents = _planned_for(problem, [agent, *planners])
-    lower: list[Estimate] = []
-    upper: list[Estimate] = []
-    if known := _known(problem, x):
-        upper.append(known)
-    else:
-        agents += _references(problem, agents, seed)
-        for dual in DUALS:
-            if found := dual(problem, agents, law, episodes, seed):
-                upper.append(found)
+    return gather(agent, problem, planners, start, episodes, seed).bracket(confidence)
+
+
+class Evidence(NamedTuple):
+    """Estimates of things that lie below the optimum, and of things above it."""
+
+    lower: tuple[Estimate, ...] = ()
+    upper: tuple[Estimate, ...] = ()
+
+    def joined(self, other: "Evidence") -> "Evidence":
+        return Evidence(*(tuple(dict.fromkeys(a + b)) for a, b in zip(self, other, strict=True)))
+
+    def bracket(self, confidence: float) -> Bounds:
+        """Return the tightest, unless its sides cross by more than chance or rounding explain."""
+        sure = bracket(self.lower, self.upper, 1 - 1e-9)
+        if sure.lower - sure.upper > 1e-7 * (abs(sure.lower) + abs(sure.upper)) + 1e-12:
+            raise ValueError(
+                f"The bounds contradict each other: {sure}. Something declared about the problem "
+                "is false, such as a cost's convexity, a subgradient, or an initial bound"
+            )
+        found = bracket(self.lower, self.upper, confidence)
+        # Sides that cross by chance are swapped, which only widens each.
+        low, high = sorted((found.lower, found.upper))
+        return Bounds(low, high, found.lower_basis, found.upper_basis)
+
+    @classmethod
+    def from_json(cls, sides: Sequence[Sequence[Any]]) -> "Evidence":
+        return cls(*(tuple(Estimate(*entry) for entry in side) for side in sides))
+
+
+def gather(
+    agent: Any,
+    problem: Problem,
+    planners: Sequence[Any],
+    start: Any,
+    episodes: int | None,
+    seed: int,
+) -> Evidence:
+    """Collect what `certify` rests on."""
+    law, count = problem.start_at("start", start), episodes or EPISODES
+    checks.memory(f"{count} episodes", 24.0 * count * problem.dim, "Lower episodes.")
+    x, agents = _starts(law, count, seed), _planned_for(problem, [agent, *planners])
+    upper = closed_form(problem, start, seed).upper
+    if not upper:
+        agents += references(problem, agents, seed)
+        upper = tuple(filter(None, (dual(problem, agents, law, count, seed) for dual in DUALS)))
+    evidence = Evidence((), upper)
     for planner in agents:
-        bounds = planner.bounds(problem.observe(0, x))
-        for side, values, basis in (
-            (lower, bounds.lower, bounds.lower_basis),
-            (upper, bounds.upper, bounds.upper_basis),
-        ):
-            if basis.kind in ("exact", "proved") and np.isfinite(values).all():
-                side.append(
-                    _mean_over_starts(values, f"{planner.name}, {basis.source}", basis.kind)
-                )
-    ceiling = min((estimate.mean for estimate in upper), default=math.inf)
+        evidence = evidence.joined(proofs(planner, start, seed, count))
+    ceiling = min((estimate.mean for estimate in evidence.upper), default=math.inf)
     luck = variate(problem, agents, stream(seed, "certify variate"))
-    lower.append(_policy_value(agent, problem, start, x, given, luck, ceiling, seed))
-    return _consistent(lower, upper, confidence)
+    earned = _policy_value(agent, problem, start, x, episodes, luck, ceiling, seed)
+    return evidence.joined(Evidence((earned,)))
+
+
+def closed_form(problem: Problem, start: Any, seed: int) -> Evidence:
+    x = _starts(problem.start_at("start", start), EPISODES, seed)
+    values = problem.optimal_value(problem.observe(0, x))
+    known = () if np.isnan(values).any() else (_mean_over_starts(values, "closed form", "exact"),)
+    return Evidence(known, known)
+
+
+def proofs(planner: Agent, start: Any, seed: int, episodes: int = EPISODES) -> Evidence:
+    """Return the planner's own bounds at the start."""
+    problem = planner.problem
+    x = _starts(problem.start_at("start", start), episodes, seed)
+    bounds = planner.bounds(problem.observe(0, x))
+
+    def side(values: Array, basis: Basis) -> tuple[Estimate, ...]:
+        if basis.kind not in ("exact", "proved") or not np.isfinite(values).all():
+            return ()
+        return (_mean_over_starts(values, f"{planner.name}, {basis.source}", basis.kind),)
+
+    return Evidence(side(bounds.lower, bounds.lower_basis), side(bounds.upper, bounds.upper_basis))
 
 
 def reference_bracket(
-    policies: Sequence[Any], problem: Problem, start: Any, seed: int, confidence: float
+    policy: Any, problem: Problem, start: Any, seed: int, confidence: float
 ) -> Bounds:
-    """Return the tightest bracket to be had. The best of the `policies` should come first."""
-    law = problem.start_at("start", start)
-    if known := _known(problem, _starts(law, EPISODES, seed)):
-        return bracket([known], [known], confidence)
-    agents = _planned_for(problem, policies)
-    settings: dict[str, Any] = {"seed": seed, "start": start, "confidence": confidence}
-    if not any(kind.is_reference(problem) for kind in AGENTS.values()):
-        return certify(policies[0], problem, planners=agents, **settings)
-    if given := [agent for agent in agents if agent.is_reference(problem)]:
-        return certify(given[0], problem, planners=agents, **settings)
-    # Other policies are measured again and again during training, against the same bracket.
-    cache, key = (
-        _BRACKETS.setdefault(problem, {}),
-        (law.mean.tobytes(), start is None, seed, confidence),
-    )
+    """Return the tightest bracket to be had, to measure the regret of `policy` against."""
+    if (known := closed_form(problem, start, seed)).upper:
+        return known.bracket(confidence)
+    own = _planned_for(problem, [policy])
+    if not reference_names(problem) or any(agent.is_reference(problem) for agent in own):
+        return gather(policy, problem, [], start, None, seed).bracket(confidence)
+    # Other policies are measured again and again during training, against the same evidence.
+    cache = _EVIDENCE.setdefault(problem, {})
+    key = problem.start_at("start", start).mean.tobytes(), start is None, seed
     if key not in cache:
-        best, *others = _references(problem, [], seed)
-        cache[key] = certify(best, problem, planners=others, **settings)
-    return cache[key]
+        best, *others = references(problem, [], seed)
+        cache[key] = gather(best, problem, others, start, None, seed)
+    evidence = cache[key].joined(proofs(own[0], start, seed)) if own else cache[key]
+    return evidence.bracket(confidence)
+
+
+def reference_names(problem: Problem) -> list[str]:
+    return [name for name in fitting(problem) if AGENTS[name].is_reference(problem)]
 
 
 def _planned_for(problem: Problem, agents: Sequence[Any]) -> list[Agent]:
@@ -124,11 +170,12 @@ def _planned_for(problem: Problem, agents: Sequence[Any]) -> list[Agent]:
     return list(dict.fromkeys(ours))
 
 
-def _references(problem: Problem, given: Sequence[Agent], seed: int) -> list[Agent]:
+def references(problem: Problem, given: Sequence[Agent], seed: int) -> list[Agent]:
+    """Plan the problem's reference planners, unless one is among those `given`."""
     if any(agent.is_reference(problem) for agent in given):
         return []
-    names = [name for name, kind in AGENTS.items() if kind.is_reference(problem)]
-    return [uninterrupted(make_agent(name, seed=seed).plan(problem)) for name in names]
+    agents = (make_agent(name, seed=seed) for name in reference_names(problem))
+    return [uninterrupted(agent.plan(problem)) for agent in agents]
 
 
 def uninterrupted(agent: Agent) -> Agent:
@@ -153,11 +200,6 @@ def _mean_over_starts(values: Array, source: str, kind: Any) -> Estimate:
     return Estimate.of(values.reshape(_GROUPS, -1).mean(axis=1), f"{source}, at sampled starts")
 
 
-def _known(problem: Problem, x: Array) -> Estimate | None:
-    values = problem.optimal_value(problem.observe(0, x))
-    return None if np.isnan(values).any() else _mean_over_starts(values, "closed form", "exact")
-
-
 def _policy_value(
     agent: Any,
     problem: Problem,
@@ -180,9 +222,10 @@ def _policy_value(
             return rows[i * rollouts.BATCH : (i + 1) * rollouts.BATCH].copy()
 
         roulette = problem.horizon is None and not problem.deterministic
-        return rollouts.simulate(
+        runs = rollouts.simulate(
             policy, problem, first, n, seed, purpose, problem.discount, luck, roulette
         )
+        return runs._replace(returns=controlled(runs.returns, runs.luck))
 
     source = "rollouts of the policy"
     if len(x) > 1:
@@ -201,17 +244,3 @@ def _policy_value(
         episodes = samples_needed(pilot, EPISODES // 4, 8 * EPISODES, enough)
     runs = run(episodes or EPISODES, "certify")
     return Estimate.of(runs.returns, source, runs.tail)
-
-
-def _consistent(lower: list[Estimate], upper: list[Estimate], confidence: float) -> Bounds:
-    """Return the bracket, unless its sides cross by more than chance or rounding can explain."""
-    sure = bracket(lower, upper, 1 - 1e-9)
-    if sure.lower - sure.upper > 1e-7 * (abs(sure.lower) + abs(sure.upper)) + 1e-12:
-        raise ValueError(
-            f"The bounds contradict each other: {sure}. Something declared about the problem is "
-            "false, such as a cost's convexity, a subgradient, or an initial bound"
-        )
-    found = bracket(lower, upper, confidence)
-    # Sides that cross by chance are swapped, which only widens each.
-    low, high = sorted((found.lower, found.upper))
-    return Bounds(low, high, found.lower_basis, found.upper_basis)

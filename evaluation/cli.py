@@ -1,27 +1,25 @@
 """The `dp-suite` command. Results go to standard output, progress and errors to standard error."""
 
-import contextlib
 import json
-import math
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
-import rich.progress
 import typer
 from rich.console import Console
 
-from dp_agents import Agent, files, load_agent, make_agent
+from dp_agents import Agent, files, load_agent
 from dp_agents.agent import AGENTS, fitting, listing_order
 from dp_envs import Problem, checks
 from dp_envs.registry import MODELS, make_problem
 from evaluation import arguments, papers
 from evaluation.certificates import uninterrupted
-from evaluation.comparison import Progress, compare, default_agents
+from evaluation.comparison import compare
 from evaluation.evaluator import evaluate
+from evaluation.progress import show_progress
+from evaluation.store import as_plain
 from evaluation.tables import Table, seconds, show
 
 app = typer.Typer(
@@ -74,7 +72,7 @@ def plan_command(
     as_json: AsJson = False,
 ) -> None:
     """Plan an agent and save it."""
-    (problem,), (planner,) = _build([env], [agent], arguments.only_options(options), seed)
+    (problem,), (planner,) = arguments.build([env], [agent], arguments.only_options(options), seed)
     files.check_destination(out)
     _plan(planner, problem).save(out)
     state = problem.start.mean
@@ -105,16 +103,16 @@ def evaluate_command(
     """Measure an agent's return and regret. A file brings the options that it was planned with."""
     given, episodes = arguments.only_options(options), checks.integer("episodes", episodes)
     if agent not in AGENTS and (Path(agent).suffix or Path(agent).exists()):
-        policy, id = load_agent(agent), _id(env)
+        policy, id = load_agent(agent), arguments.resolve(env)
         origin = policy.problem.origin
         if origin is None or origin.id != id:
             raise ValueError(f"{agent} is a plan for {policy.problem}, not {id}")
         changes = arguments.route(given, {id: origin.options}, {})[id]
         problem = make_problem(id, origin.options | changes)
     else:
-        (problem,), (policy,) = _build([env], [agent], given, seed)
+        (problem,), (policy,) = arguments.build([env], [agent], given, seed)
         uninterrupted(_plan(policy, problem))
-    with _progress() as progress:
+    with show_progress() as progress:
         progress("rollouts and regret", 0.0)
         result = evaluate(policy, problem, episodes=episodes, seed=seed)
         regret = result.regret
@@ -136,36 +134,56 @@ def evaluate_command(
 
 @app.command("compare")
 def compare_command(
-    words: Annotated[list[str], typer.Argument(metavar="ENV... [KEY=VALUE]...")],
+    words: Annotated[list[str] | None, typer.Argument(metavar="ENV... [KEY=VALUE]...")] = None,
     agents: Annotated[
         str | None,
-        typer.Option(help="Names joined by commas; by default all that need no training."),
+        typer.Option(help="Names or module:function, joined by commas; by default no learners."),
     ] = None,
-    out: Annotated[Path | None, typer.Option(help="A folder for comparison.json.")] = None,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Every environment and agent, unless some are named.")
+    ] = False,
+    out: Annotated[
+        Path | None, typer.Option(help="A folder for JSON, CSV and a report; a run resumes there.")
+    ] = None,
     episodes: Episodes = 1000,
+    training_seeds: Annotated[
+        int | None, typer.Option(help="Trainings per learner: 1, or 3 with --all.")
+    ] = None,
+    control: Annotated[bool, typer.Option(help="Use a planner's value as control variate.")] = True,
+    jobs: Annotated[int, typer.Option(help="Processes on this machine.")] = 1,
+    scheduler: Annotated[str | None, typer.Option(help="The address of a Dask scheduler.")] = None,
+    timeout: Annotated[float | None, typer.Option(help="Seconds that one job may take.")] = None,
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
     """Compare agents by rollouts with common random numbers."""
-    ids, options = arguments.split(words)
-    if not ids:
-        raise ValueError("Name at least one environment, such as dp/BallReach-v0")
+    ids, options = arguments.split(words or ())
+    if not (ids := ids or (sorted(MODELS) if everything else [])):
+        raise ValueError("Name at least one environment, such as dp/BallReach-v0, or give --all")
     if agents is None:
-        # Which agents fit can depend on the environments' options, so those are applied first.
-        every = {name: _agent_options(name) for name in AGENTS}
-        routed = arguments.route(options, _env_options(ids), every)
-        names = default_agents([make_problem(_id(id), routed[_id(id)]) for id in ids])
+        names = arguments.fitting_agents(ids, options, learners=everything)
     else:
         names = [name.strip() for name in agents.split(",")]
-    problems, entrants = _build(ids, names, options, seed)
-    if out is not None:
-        out.mkdir(parents=True, exist_ok=True)
-        files.check_destination(out / "comparison.json")
-    with _progress() as progress:
-        result = compare(problems, entrants, episodes=episodes, seed=seed, progress=progress)
+    problems, entrants = arguments.build(ids, names, options, seed)
+    with show_progress() as progress:
+        result = compare(
+            dict(zip(map(arguments.resolve, ids), problems, strict=True)),
+            dict(zip(names, entrants, strict=True)),
+            episodes=episodes,
+            seed=seed,
+            control=control,
+            training_seeds=(3 if everything else 1) if training_seeds is None else training_seeds,
+            out=out,
+            jobs=jobs,
+            scheduler=scheduler,
+            timeout=timeout,
+            progress=progress,
+        )
     _print(result.to_json(), result.tables(), as_json)
     if out is not None:
-        result.save(out / "comparison.json")
+        print(f"The report is {out / 'report.html'}", file=sys.stderr)
+    if all(row.error for row in result.rows):
+        raise ValueError(f"Every agent failed: {result.rows[0].error}")
 
 
 @app.command("reproduce")
@@ -184,7 +202,7 @@ def reproduce_command(
     out.mkdir(parents=True, exist_ok=True)
     data = {}
     for name, reproduce in chosen.items():
-        with _progress() as progress:
+        with show_progress() as progress:
             tables, figures = reproduce(full=full, seed=seed, progress=progress, **routed[name])
         paths = [out / f"{name}-{stem}.png" for stem in figures]
         for path, figure in zip(paths, figures.values(), strict=True):
@@ -197,74 +215,19 @@ def reproduce_command(
         _print(data, [], True)
 
 
-def _id(word: str) -> str:
-    return checks.choice("environment", word.removeprefix("dp_envs:"), sorted(MODELS))
-
-
-def _env_options(ids: Sequence[str]) -> dict[str, Any]:
-    return {id: checks.defaults(MODELS[id]) for id in map(_id, ids)}
-
-
-def _agent_options(name: str) -> list[str]:
-    return list(checks.defaults(AGENTS[checks.choice("agent", name, sorted(AGENTS))]))
-
-
-def _build(
-    ids: Sequence[str], names: Sequence[str], options: dict[str, Any], seed: int
-) -> tuple[list[Problem], list[Agent]]:
-    routed = arguments.route(options, _env_options(ids), {n: _agent_options(n) for n in names})
-    problems = [make_problem(id, routed[id]) for id in map(_id, ids)]
-    return problems, [make_agent(name, **{"seed": seed} | routed[name]) for name in names]
-
-
 def _plan(agent: Agent, problem: Problem) -> Agent:
     agent.require_fit(problem)
     task = f"planning {agent.name}"
-    with _progress() as progress:
+    with show_progress() as progress:
         progress(task, 0.0)
         agent.plan(problem, lambda share: progress(task, share))
         progress(task, 1.0)
     return agent
 
 
-@contextlib.contextmanager
-def _progress() -> Iterator[Progress]:
-    """Show a bar per task on a terminal, and a line per task elsewhere."""
-    console, tasks = Console(stderr=True), {}
-    bars = rich.progress.Progress(
-        rich.progress.TextColumn("{task.description}", markup=False),
-        rich.progress.BarColumn(),
-        rich.progress.TimeElapsedColumn(),
-        console=console,
-        transient=True,
-        disable=not console.is_terminal,
-    )
-
-    def report(task: str, share: float) -> None:
-        if task not in tasks:
-            tasks[task] = bars.add_task(task, total=1.0)
-            if not console.is_terminal:
-                print(f"{task} ...", file=sys.stderr, flush=True)
-        bars.update(tasks[task], completed=share)
-
-    with bars if console.is_terminal else contextlib.nullcontext():
-        yield report
-
-
-def _strict(data: Any) -> Any:
-    """Make `data` valid JSON, which has neither NaN nor infinity."""
-    if isinstance(data, np.ndarray | np.generic):
-        data = data.tolist()
-    if isinstance(data, dict):
-        return {key: _strict(value) for key, value in data.items()}
-    if isinstance(data, list | tuple):
-        return [_strict(value) for value in data]
-    return None if isinstance(data, float) and not math.isfinite(data) else data
-
-
 def _print(data: Any, tables: Sequence[Table], as_json: bool) -> None:
     if as_json:
-        print(json.dumps(_strict(data), indent=1))
+        print(json.dumps(as_plain(data), indent=1))
     else:
         show(tables, Console(width=None if sys.stdout.isatty() else 120))
 

@@ -2,154 +2,22 @@
 
 import copy
 import dataclasses
-import itertools
-import json
+import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
-
-from dp_agents import Agent, Bounds, files, make_agent
-from dp_agents.agent import AGENTS, fitting
-from dp_envs import Problem, checks
+from dp_agents import Agent
+from dp_envs import checks
 from dp_envs.env import problem_of
-from dp_envs.registry import make_problem
-from evaluation import rollouts
-from evaluation.certificates import reference_bracket, uninterrupted
-from evaluation.estimators import Estimate, Interval
-from evaluation.evaluator import Evaluation, evaluate
-from evaluation.policies import check_policy
-from evaluation.tables import Table, as_text, seconds
-
-FORMAT = "dp-suite comparison"
-VERSION = 1
-
-Progress = Callable[[str, float], None]
-
-
-@dataclasses.dataclass(frozen=True)
-class Row:
-    """One agent on one environment. `planning_seconds` leaves out compiling."""
-
-    env: str
-    agent: str
-    mean: float
-    stderr: float
-    ci: Interval
-    regret: Bounds
-    planning_seconds: float | None
-    compile_seconds: float | None
-    seconds_per_action: float
-    options: dict[str, Any]
-
-
-@dataclasses.dataclass(frozen=True)
-class Difference:
-    """The return of `first` less that of `second`, episode by episode."""
-
-    env: str
-    first: str
-    second: str
-    mean: float
-    ci: Interval
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Comparison:
-    """What `compare` found. Printing it gives one table per environment."""
-
-    rows: list[Row]
-    differences: list[Difference]
-    optima: dict[str, Bounds]
-    skipped: dict[str, dict[str, str]]
-    """By environment and agent, what a misfit needed."""
-    settings: dict[str, Any]
-
-    def row(self, env: str, agent: str) -> Row:
-        here = {r.agent: r for r in self.rows if r.env == env}
-        checks.choice("environment", env, self.optima)
-        return here[checks.choice("agent", agent, here)]
-
-    def difference(self, env: str, first: str, second: str) -> Difference:
-        self.row(env, first), self.row(env, second)
-        for found in self.differences:
-            if (found.env, found.first, found.second) == (env, first, second):
-                return found
-            if (found.env, found.first, found.second) == (env, second, first):
-                ci = Interval(-found.ci.upper, -found.ci.lower)
-                return Difference(env, first, second, -found.mean, ci)
-        return Difference(env, first, second, 0.0, Interval(0.0, 0.0))
-
-    def tables(self) -> list[Table]:
-        return [self._table(env) for env in self.optima]
-
-    def _table(self, env: str) -> Table:
-        rows = sorted((r for r in self.rows if r.env == env), key=lambda r: -r.mean)
-        level, best = f"{100 * self.settings['confidence']:g}%", rows[0].agent
-        cells = [
-            [
-                row.agent,
-                f"{row.mean:.6g} ± {row.ci.upper - row.mean:.2g}",
-                row.regret.rounded(4),
-                "" if row.agent == best else f"{gap.mean:.4g} ± {gap.ci.upper - gap.mean:.2g}",
-                seconds(row.planning_seconds),
-                seconds(row.seconds_per_action),
-            ]
-            for row in rows
-            for gap in [self.difference(env, best, row.agent)]
-        ]
-        notes = [f"Optimum: {self.optima[env]}"]
-        notes += [
-            f"{row.agent} also spent {seconds(row.compile_seconds)} compiling."
-            for row in rows
-            if (row.compile_seconds or 0) > 1
-        ]
-        notes += [f"{name} skipped: it needs {need}." for name, need in self.skipped[env].items()]
-        columns = ["agent", "return", "regret", "behind best", "planning", "per action"]
-        title = f"{env}: {self.settings['episodes']} episodes, {level} intervals"
-        return Table(title, columns, cells, notes)
-
-    def __repr__(self) -> str:
-        return as_text(self.tables())
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "format": FORMAT,
-            "version": VERSION,
-            "settings": self.settings,
-            "rows": [vars(row) | {"regret": row.regret.to_json()} for row in self.rows],
-            "differences": [vars(difference) for difference in self.differences],
-            "optima": {env: bounds.to_json() for env, bounds in self.optima.items()},
-            "skipped": self.skipped,
-        }
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        text = json.dumps(self.to_json(), indent=1, default=repr)
-        with files.replacing(path) as file:
-            file.write(f"{text}\n".encode())
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Comparison":
-        content = Path(path).read_bytes()
-        with files.reading(path, FORMAT):
-            data = json.loads(content)
-        files.check_version(path, data, FORMAT, VERSION)
-        with files.reading(path, FORMAT):
-            return cls(
-                [
-                    Row(
-                        **row
-                        | {"ci": Interval(*row["ci"]), "regret": Bounds.from_json(row["regret"])}
-                    )
-                    for row in data["rows"]
-                ],
-                [Difference(**d | {"ci": Interval(*d["ci"])}) for d in data["differences"]],
-                {env: Bounds.from_json(bounds) for env, bounds in data["optima"].items()},
-                data["skipped"],
-                data["settings"],
-            )
+from evaluation import entrants
+from evaluation.estimators import stream
+from evaluation.jobs import Reference, Settings, needs_plan, reference, trial
+from evaluation.progress import Progress
+from evaluation.results import Comparison
+from evaluation.scoring import Contest, score
+from evaluation.store import Store
+from evaluation.variates import guide_among
+from evaluation.workers import Failure, Job, Workers
 
 
 def compare(
@@ -159,6 +27,12 @@ def compare(
     episodes: int = 1000,
     seed: int = 0,
     confidence: float = 0.95,
+    control: bool = True,
+    training_seeds: int = 1,
+    out: str | os.PathLike[str] | None = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+    timeout: float | None = None,
     progress: Progress | None = None,
 ) -> Comparison:
     """Plan and evaluate every agent on every environment that it fits.
@@ -168,141 +42,111 @@ def compare(
         agents: names, agents or anything else that `evaluate` takes, in a list or in a dict by
             label. By default, all that fit except the learners. An agent that is not yet planned
             for an environment's problem is copied and planned.
+        control: whether a planner's value serves as a control variate for every agent.
+        training_seeds: how often each learner is trained.
+        out: a folder for the results as JSON, CSV and HTML. Each job is kept there as it ends,
+            and the same call goes on where a killed one stopped.
+        jobs: the processes to run on this machine.
+        scheduler: the address of a Dask scheduler to run on instead.
+        timeout: the seconds that one job may take.
         progress: called with what is being done, and the share of that which is finished.
     """
-    episodes = checks.integer("episodes", episodes, least=2)
-    seed = checks.integer("seed", seed, least=0)
-    confidence = checks.number("confidence", confidence, above=0, below=1)
-    worlds = _labelled("envs", envs, _environment)
-    problems = {label: _problem(env) for label, env in worlds.items()}
+    settings = Settings(
+        checks.integer("episodes", episodes, least=2),
+        checks.integer("seed", seed, least=0),
+        checks.number("confidence", confidence, above=0, below=1),
+        checks.flag("control", control),
+        checks.integer("training_seeds", training_seeds),
+    )
+    timeout = None if timeout is None else checks.number("timeout", timeout, above=0)
+    workers = Workers(checks.integer("jobs", jobs), scheduler, timeout)
+    if scheduler is not None and (not isinstance(scheduler, str) or workers.jobs > 1):
+        raise ValueError("scheduler must be an address such as tcp://host:8786, without jobs")
+    worlds = entrants.label_environments(envs)
     if agents is None:
-        agents = default_agents([problem_of(env) for env in worlds.values()])
-    entrants = _labelled("agents", agents, lambda agent: _entrant(agent, seed))
-    skipped = _misfits(worlds, problems, entrants)
-    origins = {label: p and p.origin and p.origin._asdict() for label, p in problems.items()}
-    settings = {"episodes": episodes, "seed": seed, "confidence": confidence}
-    comparison = Comparison([], [], {}, skipped, settings | {"environments": origins})
-    for label, env in worlds.items():
-        field = {name: agent for name, agent in entrants.items() if name not in skipped[label]}
-        _contest(comparison, label, env, field, settings, progress or (lambda task, share: None))
-    return comparison
+        agents = entrants.default_agents([problem_of(env) for env in worlds.values()])
+    field = entrants.label_agents(agents, settings.seed)
+    skipped = entrants.misfits(worlds, field)
+    size = 24.0 * settings.episodes * len(worlds) * len(field) * settings.training_seeds
+    checks.memory(f"The returns of {episodes} episodes per agent", size, "Lower episodes.")
+    described = settings._asdict() | {
+        "environments": {label: entrants.describe_environment(e) for label, e in worlds.items()},
+        "agents": {label: entrants.describe_agent(agent) for label, agent in field.items()},
+    }
+    run = _Run(worlds, settings, Store(out, described), workers, progress or (lambda *_: None))
+    fields = {env: {k: a for k, a in field.items() if k not in skipped[env]} for env in worlds}
+    result = score(run.contests(fields), field, skipped, settings, described)
+    if out is not None:
+        from evaluation.report import write_all
+
+        write_all(result, out)
+    return result
 
 
-def default_agents(problems: Sequence[Problem]) -> list[str]:
-    names = (name for problem in problems for name in fitting(problem))
-    return [name for name in dict.fromkeys(names) if AGENTS[name].role != "learner"]
+@dataclasses.dataclass
+class _Run:
+    worlds: dict[str, Any]
+    settings: Settings
+    store: Store
+    workers: Workers
+    progress: Progress
 
+    def contests(self, fields: dict[str, dict[str, Any]]) -> dict[str, Contest]:
+        references = self._references(fields)
+        # If an entrant brought the reference down, the default planners get their turn.
+        failed = [env for env, found in references.items() if isinstance(found, Failure)]
+        references |= self._references({env: {} for env in failed})
+        queue: dict[str, tuple[str, Job]] = {}
+        names: dict[tuple[str, str], list[str]] = {}
+        for env, field in fields.items():
+            planners = self._planners(references[env], env)
+            guide = guide_among(list(planners.values()))
+            for label, entrant in field.items():
+                for i, agent in enumerate(self._seeded(planners.get(label, entrant), env)):
+                    name = f"{env}: {label}" + (f", seed {i + 1}" if i else "")
+                    queue[name] = (
+                        env,
+                        functools.partial(trial, self.worlds[env], agent, guide, self.settings),
+                    )
+                    names.setdefault((env, label), []).append(name)
+        trials = self._complete(queue)
+        return {
+            env: Contest(references[env], {k: [trials[n] for n in names[env, k]] for k in field})
+            for env, field in fields.items()
+        }
 
-def _contest(
-    comparison: Comparison,
-    label: str,
-    env: Any,
-    entrants: dict[str, Any],
-    settings: dict[str, Any],
-    progress: Progress,
-) -> None:
-    """Add one environment's results to `comparison`."""
-    agents, results = {}, {}
-    for name, entrant in entrants.items():
-        task = f"{label}: {name}"
-        progress(task, 0.0)
-        agents[name] = _ready(entrant, env, lambda share, task=task: progress(task, 0.9 * share))  # type: ignore[misc]
-        results[name] = evaluate(agents[name], env, **settings)
-        progress(task, 1.0)
-    progress(f"{label}: bracketing the optimum", 0.0)
-    optimum, problem = Bounds(), rollouts.simulated_problem(env)
-    if problem is not None:
-        ranked = [agents[name] for name in sorted(results, key=lambda name: -results[name].mean)]
-        level = (1 + settings["confidence"]) / 2
-        optimum = reference_bracket(ranked, problem, None, settings["seed"], level)
-    progress(f"{label}: bracketing the optimum", 1.0)
-    comparison.optima[label] = optimum
-    comparison.rows.extend(
-        _row(label, name, agents[name], results[name], optimum) for name in agents
-    )
-    for first, second in itertools.combinations(results, 2):
-        paired = Estimate.of(results[first].returns - results[second].returns, "")
-        ci = paired.interval(settings["confidence"])
-        comparison.differences.append(Difference(label, first, second, paired.mean, ci))
+    def _references(self, fields: dict[str, dict[str, Any]]) -> dict[str, Any]:
+        queue: dict[str, tuple[str, Job]] = {}
+        for env, field in fields.items():
+            ours = {label: agent for label, agent in field.items() if isinstance(agent, Agent)}
+            job = functools.partial(reference, self.worlds[env], ours, self.settings)
+            queue[f"{env}, its optimum"] = env, job
+        found = self._complete(queue)
+        return {env: found[name] for name, (env, _) in queue.items()}
 
+    def _complete(self, queue: dict[str, tuple[str, Job]]) -> dict[str, Any]:
+        """Run the jobs that the store lacks. Failures are not kept, so a later run tries again."""
+        results: dict[str, Any] = {
+            name: self.store.get(name, self.worlds[env]) for name, (env, _) in queue.items()
+        }
+        waiting = {name: job for name, (_, job) in queue.items() if results[name] is None}
+        for name, result in self.workers.run(waiting, self.progress):
+            results[name] = result
+            if not isinstance(result, Failure):
+                self.store.put(name, result)
+        return results
 
-def _row(env: str, name: str, agent: Any, result: Evaluation, optimum: Bounds) -> Row:
-    stats, options = (agent.stats, agent.options) if isinstance(agent, Agent) else ({}, {})
-    return Row(
-        env,
-        name,
-        result.mean,
-        result.stderr,
-        result.ci,
-        result._find_regret(lambda: optimum),
-        stats.get("seconds"),
-        stats.get("compile_seconds"),
-        result.seconds_per_action,
-        options,
-    )
+    def _planners(self, found: Reference | Failure, env: str) -> dict[str, Agent]:
+        planners = {} if isinstance(found, Failure) else found.planners
+        for planner in planners.values():
+            # A worker hands back a copy of the problem, which would count as another.
+            planner._problem = problem_of(self.worlds[env])
+        return planners
 
-
-def _ready(agent: Any, env: Any, progress: Callable[[float], None]) -> Any:
-    problem = _problem(env)
-    if not isinstance(agent, Agent) or (
-        agent.planned and (not problem or agent.problem.same_as(problem))
-    ):
-        return agent
-    return uninterrupted(copy.copy(agent).plan(env, progress))
-
-
-def _problem(env: Any) -> Problem | None:
-    try:
-        return problem_of(env)
-    except ValueError:
-        return None
-
-
-def _environment(env: Any) -> tuple[str, Any]:
-    if isinstance(env, str):
-        env = make_problem(env.removeprefix("dp_envs:"))
-    if rollouts.simulated_problem(env) is None and not isinstance(env, gym.Env):
-        raise ValueError(f"envs must hold ids, Gymnasium environments or problems, not {env!r}")
-    spec = getattr(env, "spec", None)
-    return spec.id if spec else str(_problem(env) or type(env.unwrapped).__name__), env
-
-
-def _entrant(agent: Any, seed: int) -> tuple[str, Any]:
-    if isinstance(agent, str):
-        agent = make_agent(agent, seed=seed)
-    check_policy(agent)
-    name = agent.name if isinstance(agent, Agent) else getattr(agent, "__name__", None)
-    return name or type(agent).__name__, agent
-
-
-def _labelled(
-    argument: str, items: Any, resolve: Callable[[Any], tuple[str, Any]]
-) -> dict[str, Any]:
-    if isinstance(items, Mapping):
-        labelled = {str(label): resolve(item)[1] for label, item in items.items()}
-    else:
-        labelled = {}
-        for label, item in map(resolve, items if isinstance(items, list | tuple) else [items]):
-            spare = (f"{label} ({i})" if i > 1 else label for i in itertools.count(1))
-            labelled[next(name for name in spare if name not in labelled)] = item
-    if not labelled:
-        raise ValueError(f"{argument} is empty: give at least one")
-    return labelled
-
-
-def _misfits(
-    worlds: dict[str, Any], problems: dict[str, Problem | None], entrants: dict[str, Any]
-) -> dict[str, dict[str, str]]:
-    """Find the pairs to skip. Before any work, refuse an agent or environment without a match."""
-    skipped: dict[str, dict[str, str]] = {label: {} for label in worlds}
-    ours = {name: agent for name, agent in entrants.items() if isinstance(agent, Agent)}
-    for (label, problem), (name, agent) in itertools.product(problems.items(), ours.items()):
-        if problem is None and not agent.planned:
-            skipped[label][name] = "a dp-suite problem to plan on"
-        elif problem is not None and (need := agent.missing(problem)):
-            skipped[label][name] = need
-    for label, needs in skipped.items():
-        for name in needs:
-            if len(needs) == len(entrants) or all(name in each for each in skipped.values()):
-                ours[name].require_fit(problem_of(worlds[label]))
-    return skipped
+    def _seeded(self, agent: Any, env: str) -> list[Any]:
+        copies = [agent]
+        if needs_plan(agent, self.worlds[env]) and agent.role == "learner":
+            for i in range(1, self.settings.training_seeds):
+                copies.append(copy.copy(agent))
+                copies[i].seed = int(stream(agent.seed, "training", i).integers(2**32))
+        return copies

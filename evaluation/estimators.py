@@ -11,6 +11,8 @@ from scipy.special import stdtrit
 from dp_agents.bounds import ABSENT, Basis, Bounds
 from dp_envs.checks import Array
 
+_RESAMPLES = 4000
+
 
 def stream(seed: int, purpose: str, index: int = 0) -> np.random.Generator:
     """Return a generator that is independent of other purposes', and of any planner's."""
@@ -52,6 +54,43 @@ class Estimate(NamedTuple):
     def interval(self, confidence: float) -> Interval:
         margin = self.margin((1 - confidence) / 2)
         return Interval(self.mean - margin, self.mean + margin)
+
+
+def contrast(first: Array, second: Array | None = None, slack: float = 0.0) -> Estimate:
+    """Estimate the mean of `first`, less that of `second`.
+
+    Each has a row per training seed and a column per episode. Episodes are shared by all rows,
+    and seeds are not, so each source of error is a variance with its own degrees of freedom.
+    """
+    tables = [first] if second is None else [first, -second]
+    episodes = Estimate.of(np.sum([table.mean(axis=0) for table in tables], axis=0), "rollouts")
+    parts = [episodes, *(Estimate.of(table.mean(axis=1), "") for table in tables if len(table) > 1)]
+    variance = sum(part.stderr**2 for part in parts)
+    if len(parts) == 1 or variance == 0:
+        return episodes._replace(slack=slack)
+    # Welch and Satterthwaite's rule.
+    freedom = 1 / sum((part.stderr**2 / variance) ** 2 / (part.n - 1) for part in parts)
+    return episodes._replace(stderr=math.sqrt(variance), n=1 + int(freedom + 1e-9), slack=slack)
+
+
+def interquartile_mean(
+    scores: Sequence[Sequence[float]], confidence: float, rng: np.random.Generator
+) -> tuple[float, Interval]:
+    """Return the mean of the middle half of the environments' mean scores, and its interval.
+
+    The bootstrap redraws the environments, and then the training seeds within each.
+    """
+    means = np.array([rng.choice(each, (_RESAMPLES, len(each))).mean(axis=1) for each in scores])
+    chosen = rng.integers(len(scores), size=(_RESAMPLES, len(scores)))
+    redrawn = _middle_half(means[chosen, rng.integers(_RESAMPLES, size=chosen.shape)])
+    ends = np.quantile(redrawn, [(1 - confidence) / 2, (1 + confidence) / 2])
+    return float(_middle_half(np.array([np.mean(s) for s in scores]))), Interval(*ends.tolist())
+
+
+def _middle_half(values: Array) -> Array:
+    """Average along the last axis; a value that straddles a quartile counts in part."""
+    edges = np.clip(np.linspace(0, 1, values.shape[-1] + 1), 0.25, 0.75)
+    return np.sort(values) @ (2 * np.diff(edges))
 
 
 def samples_needed(pilot: Array, least: int, most: int, enough: float = 0.0) -> int:

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -14,15 +15,19 @@ from dp_envs import Problem, checks, make_env
 from dp_envs.checks import Array
 from evaluation import rollouts
 from evaluation.certificates import reference_bracket
-from evaluation.estimators import Estimate, Interval, bracket
+from evaluation.estimators import Estimate, Interval, bracket, stream
 from evaluation.policies import check_policy
+from evaluation.variates import Control, controlled
 
 _NEVER_NEGATIVE = Basis("proved", "no policy beats the optimum")
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Evaluation:
-    """The discounted `returns` of a policy, their `mean`, and its `stderr` and interval `ci`."""
+    """The discounted `returns` of a policy, their `mean`, and its `stderr` and interval `ci`.
+
+    With a control variate, `mean` is a better estimate than the plain mean of `returns`.
+    """
 
     returns: Array
     mean: float
@@ -30,8 +35,7 @@ class Evaluation:
     ci: Interval
     confidence: float
     seconds_per_action: float
-    _find_regret: Callable[[Callable[[], Bounds] | None], Bounds]
-    """Takes a source for the optimum's bracket, should one be needed, or None for the usual."""
+    _find_regret: Callable[[], Bounds]
 
     @functools.cached_property
     def regret(self) -> Bounds:
@@ -39,7 +43,7 @@ class Evaluation:
 
         Where no closed form is known, the first use plans and certifies a reference agent.
         """
-        return self._find_regret(None)
+        return self._find_regret()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"regret": self.regret, "_find_regret": None}
@@ -61,6 +65,7 @@ def evaluate(
     discount: float | None = None,
     confidence: float = 0.95,
     optimum: Bounds | None = None,
+    control: Any = None,
 ) -> Evaluation:
     """Run a policy for exactly `episodes` episodes.
 
@@ -72,6 +77,9 @@ def evaluate(
         start: the first state, without the time; by default it is drawn from the start law.
         discount: by default the problem's, or 1 for a foreign environment.
         optimum: a bracket to measure regret against, such as one from `certify`.
+        control: a planned agent, or a function from a batch of observations to their values, to
+            use as a control variate. The nearer to the policy's value, the narrower the interval;
+            a wrong one adds no bias.
     """
     check_policy(agent)
     episodes, seed = checks.integer("episodes", episodes), checks.integer("seed", seed, least=0)
@@ -81,58 +89,90 @@ def evaluate(
     problem = rollouts.simulated_problem(env)
     if problem is None and not isinstance(env, gym.Env):
         raise ValueError(f"env must be a single Gymnasium environment or a Problem, not {env!r}")
-    beneath = problem or getattr(env.unwrapped, "problem", None)
-    own = beneath.discount if isinstance(beneath, Problem) else 1.0
+    own = own_discount(env)
     discount = own if discount is None else checks.number("discount", discount, above=0, most=1)
+    if control is not None and problem is None:
+        raise ValueError(
+            "control needs a dp-suite environment without wrappers: pass env.unwrapped"
+        )
+    measured = measure(agent, env, episodes, seed, start, discount, control)
+    estimate = measured.estimate(measured.samples)
 
-    if problem is None:
-        runs = rollouts.step_through(agent, env, start, episodes, seed, discount)
-        first = None
-    else:
-        law = problem.start_at("start", start)
-        first = rollouts.starts(law, episodes, seed, "evaluate")
-        policy = rollouts.policy_for(agent, problem, first(0), seed)
-        if policy.batched:
-            runs = rollouts.simulate(policy, problem, first, episodes, seed, "evaluate", discount)
-        else:
-            runs = rollouts.step_through(agent, make_env(problem), start, episodes, seed, discount)
-            first = None
-    estimate = Estimate.of(runs.returns, "rollouts", runs.tail)
-    steady = estimate.stderr == 0 or (isinstance(agent, Agent) and agent.reseeded(seed) is agent)
-    if problem and problem.deterministic and problem.horizon and law.atoms == 1 and steady:
-        estimate = estimate._replace(kind="proved", stderr=0.0)
-
-    def find_regret(source: Callable[[], Bounds] | None) -> Bounds:
+    def find_regret() -> Bounds:
         if optimum is not None:
             return regret_against(optimum, estimate, confidence)
         if problem is None or discount != own:
-            return Bounds(lower=0.0, lower_basis=_NEVER_NEGATIVE)
-        if first and (shortfalls := _shortfalls(problem, first, runs.returns)) is not None:
-            # Pairing each return with the optimum at its own start removes the starts' spread.
-            paired = Estimate.of(shortfalls, "the known optimum less rollouts", runs.tail)
-            paired = paired._replace(kind=estimate.kind)
-            return _non_negative(bracket([paired], [paired], confidence))
-        level = (1 + confidence) / 2
-        best = source() if source else reference_bracket([agent], problem, start, seed, level)
+            return regret_against(Bounds(), estimate, confidence)
+        if measured.shortfalls is not None:
+            return paired_regret(measured.estimate(measured.shortfalls), confidence)
+        best = reference_bracket(agent, problem, start, seed, (1 + confidence) / 2)
         return regret_against(best, estimate, confidence)
 
-    return Evaluation(
-        runs.returns,
-        estimate.mean,
-        estimate.stderr,
-        estimate.interval(confidence),
-        confidence,
-        runs.acting_seconds / runs.steps,
-        find_regret,
-    )
+    summary = estimate.mean, estimate.stderr, estimate.interval(confidence), confidence
+    return Evaluation(measured.returns, *summary, measured.seconds_per_action, find_regret)
 
 
-def _shortfalls(problem: Problem, first: Callable[[int], Array], returns: Array) -> Array | None:
-    if problem.optimum is None:
-        return None
-    batches = range(-(-len(returns) // rollouts.BATCH))
-    shortfalls = np.concatenate([problem.optimum(0, first(i)) for i in batches]) - returns
-    return None if np.isnan(shortfalls).any() else shortfalls
+def own_discount(env: Any) -> float:
+    problem = getattr(getattr(env, "unwrapped", env), "problem", env)
+    return problem.discount if isinstance(problem, Problem) else 1.0
+
+
+class Measurement(NamedTuple):
+    """Episodes of one policy.
+
+    Attributes:
+        samples: the returns, less their luck if there is a control variate.
+        shortfalls: with random starts of known optimum, how far each sample is below its own.
+        certain: whether nothing was left to chance.
+    """
+
+    returns: Array
+    samples: Array
+    shortfalls: Array | None
+    certain: bool
+    tail: float
+    seconds_per_action: float
+
+    def estimate(self, values: Array) -> Estimate:
+        found = Estimate.of(values, "rollouts", self.tail)
+        return found._replace(kind="proved", stderr=0.0) if self.certain else found
+
+
+def measure(
+    agent: Any, env: Any, episodes: int, seed: int, start: Any, discount: float, control: Any
+) -> Measurement:
+    problem, shortfalls, certain = rollouts.simulated_problem(env), None, False
+    if problem is not None:
+        law = problem.start_at("start", start)
+        first = rollouts.starts(law, episodes, seed, "evaluate")
+        policy = rollouts.policy_for(agent, problem, first(0), seed)
+    if problem is None or not policy.batched:
+        env = env if problem is None else make_env(problem)
+        runs = rollouts.step_through(agent, env, start, episodes, seed, discount)
+        samples = runs.returns
+    else:
+        guide, rng = None if control is None else Control(control, problem), stream(seed, "control")
+        luck = guide.luck(rng) if guide else None
+        runs = rollouts.simulate(policy, problem, first, episodes, seed, "evaluate", discount, luck)
+        batches, fortune = range(math.ceil(episodes / rollouts.BATCH)), runs.luck
+        if guide:
+            fortune = fortune + np.hstack([guide.start_luck(law, first(i), rng) for i in batches])
+        samples = controlled(runs.returns, fortune)
+        if law.atoms > 1 and problem.optimum is not None:
+            # Pairing each return with the optimum at its own start removes the starts' spread.
+            best = np.hstack([problem.optimum(0, first(i)) for i in batches])
+            if not np.isnan(best).any():
+                shortfalls = -controlled(runs.returns - best, runs.luck)
+    if problem and problem.deterministic and problem.horizon and law.atoms == 1:
+        ours = isinstance(agent, Agent) and agent.reseeded(seed) is agent
+        certain = ours or (episodes > 1 and bool(np.ptp(runs.returns) == 0))
+    speed = runs.acting_seconds / runs.steps
+    return Measurement(runs.returns, samples, shortfalls, certain, runs.tail, speed)
+
+
+def paired_regret(shortfall: Estimate, confidence: float) -> Bounds:
+    paired = [shortfall._replace(source="the known optimum less rollouts")]
+    return _non_negative(bracket(paired, paired, confidence))
 
 
 def regret_against(optimum: Bounds, returns: Estimate, confidence: float) -> Bounds:

@@ -24,6 +24,34 @@ class Policy:
         return self._act(observation)
 
 
+class Trained:
+    """A Stable-Baselines3 model with its `VecNormalize`, if it has one."""
+
+    def __init__(self, model: Any, normaliser: Any = None) -> None:
+        self.__name__ = type(model).__name__
+        self.model, self.normaliser = model, normaliser or model.get_vec_normalize_env()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A worker needs the network alone, and a model's logger and environments do not pickle.
+        return vars(self) | {"model": getattr(self.model, "policy", self.model)}
+
+    def predict(self, observation: Any, **options: Any) -> Any:
+        if self.normaliser is not None:
+            observation = self.normaliser.normalize_obs(observation)
+        return self.model.predict(observation, **options)
+
+
+def is_normalised_model(agent: Any) -> bool:
+    return isinstance(agent, tuple) and len(agent) == 2 and hasattr(agent[1], "normalize_obs")
+
+
+def unpacked(agent: Any) -> Any:
+    """Return `agent`, or as `Trained` if it is a model, alone or paired with its normaliser."""
+    if is_normalised_model(agent):
+        return Trained(*agent)
+    return Trained(agent) if hasattr(agent, "get_vec_normalize_env") else agent
+
+
 class _Predictor(Policy):
     def __init__(self, model: Any, example: Any) -> None:
         super().__init__(lambda observations: model.predict(observations, deterministic=True)[0])
@@ -87,6 +115,7 @@ def _attempt(function: Callable[[Any], Any], argument: Any, shape: Any) -> Array
 
 
 def check_policy(agent: Any) -> None:
+    agent = agent[0] if is_normalised_model(agent) else agent
     if isinstance(agent, type) or not (hasattr(agent, "predict") or callable(agent)):
         raise ValueError(
             "agent must be a planned agent, an object with predict(), or a function of the "
@@ -97,6 +126,7 @@ def check_policy(agent: Any) -> None:
 def as_policy(agent: Any, example: Any, action_shape: Any, seed: int) -> Policy:
     """Adapt `agent`; `example` is an observation on which to find out how it wants to be called."""
     check_policy(agent)
+    agent = unpacked(agent)
     if isinstance(agent, Agent):
         return Policy(agent.reseeded(seed).act)
     if hasattr(agent, "predict"):

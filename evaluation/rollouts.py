@@ -29,6 +29,8 @@ _ROULETTE_ODDS, _ROULETTE_WEIGHT = 8, 1e-3
 
 class Rollouts(NamedTuple):
     returns: Array
+    luck: Array
+    """The part of each return that a control variate puts down to the noise. Its mean is zero."""
     steps: int
     acting_seconds: float
     tail: float = 0.0
@@ -72,19 +74,18 @@ def simulate(
 ) -> Rollouts:
     """Run `episodes` episodes, holding one batch of them at a time.
 
-    `luck` and `roulette` keep the mean of the returns, but not each return. Roulette stops most
-    discounted episodes early, and counts the rest for more.
+    `roulette` stops most discounted episodes early and counts the rest for more, which keeps the
+    mean of the returns, but not each return.
     """
-    checks.memory(f"The returns of {episodes} episodes", 32.0 * episodes, "Lower episodes.")
+    checks.memory(f"The returns of {episodes} episodes", 128.0 * episodes, "Lower episodes.")
     parts = [
         _batch(policy, problem, first(i), rng, discount, luck, roulette)
         for i in range(math.ceil(episodes / BATCH))
         for rng in [stream(seed, f"{purpose} noise", i)]
     ]
-    returns, steps, seconds, tails = zip(*parts, strict=True)
-    return Rollouts(
-        _finite(np.concatenate(returns)), sum(steps), sum(seconds), sum(tails) / episodes
-    )
+    returns, fortunes, steps, seconds, tails = zip(*parts, strict=True)
+    totals = sum(steps), sum(seconds), sum(tails) / episodes
+    return Rollouts(_finite(np.concatenate(returns)), np.concatenate(fortunes), *totals)
 
 
 def _batch(
@@ -97,7 +98,7 @@ def _batch(
     roulette: bool,
 ) -> Rollouts:
     n, steps, seconds, weight = len(x), 0, 0.0, 1.0
-    returns = np.zeros(n)
+    returns, fortune = np.zeros((2, n))
     live: Any = slice(None)
     for t in itertools.count():
         observations = problem.observe(t, x)
@@ -113,19 +114,19 @@ def _batch(
         returns[live] += weight * reward
         weight *= discount
         if luck:
-            returns[live] -= weight * luck(now, x, u, w)
+            fortune[live] += weight * luck(now, x, u, w)
         if roulette and weight < _ROULETTE_WEIGHT:
             ended = ended | (rng.integers(_ROULETTE_ODDS, size=n)[live] > 0)
             weight, roulette = weight * _ROULETTE_ODDS, False
         if ended.all():
-            return Rollouts(returns, steps, seconds)
+            return Rollouts(returns, fortune, steps, seconds)
         if t + 1 == problem.max_steps:
             break
         x = y
         if ended.any():
             x, live = y[~ended], np.arange(n)[live][~ended]
     tail = weight / (1 - discount) * np.abs(reward[~ended]).sum() if discount < 1 else 0.0
-    return Rollouts(returns, steps, seconds, float(tail))
+    return Rollouts(returns, fortune, steps, seconds, float(tail))
 
 
 def step_through(
@@ -146,7 +147,7 @@ def step_through(
             steps += 1
             if terminated or truncated:
                 break
-    return Rollouts(_finite(returns), steps, seconds)
+    return Rollouts(_finite(returns), np.zeros(episodes), steps, seconds)
 
 
 def _finite(returns: Array) -> Array:

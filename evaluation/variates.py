@@ -6,12 +6,14 @@ is near the policy's value. E z is a sum if the noise has few values. Otherwise 
 from stratified draws that are independent of w and of other episodes, which keeps the mean zero.
 """
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from dp_agents import Agent
-from dp_envs import Problem, Table
+from dp_envs import Problem, Table, checks
 from dp_envs.checks import Array
 from dp_envs.problems.laws import Law, Product
 
@@ -23,20 +25,83 @@ Value = Callable[[int, Array], Array]
 _DRAWS = 32
 # Rows handed to the model at once.
 _ROWS = 16_384
+_LEAST_TO_FIT = 32
+
+
+class Control:
+    """A value function to subtract luck with: a planner's, or any function of observations."""
+
+    def __init__(self, source: Any, problem: Problem) -> None:
+        self.source, self.problem = source, problem
+        if isinstance(source, type) or not (isinstance(source, Agent) or callable(source)):
+            raise ValueError(
+                "control must be a planned agent, or a function from a batch of observations to "
+                f"their values, not {source!r}"
+            )
+
+    def value(self, t: int, x: Array) -> Array:
+        source = self.source
+        if isinstance(source, Agent):
+            quick = source._guide(t, x) if source.problem.same_as(self.problem) else None
+            values = source.value(self.problem.observe(t, x)) if quick is None else quick
+        else:
+            values = checks.numbers("control", source(self.problem.observe(t, x)))
+            if values.shape != (len(x),):
+                raise ValueError(
+                    f"control must give one value for each of {len(x)} observations, "
+                    f"not shape {values.shape}"
+                )
+        return np.where(np.isfinite(values), values, 0.0)
+
+    def luck(self, rng: np.random.Generator) -> Luck | None:
+        """Return what the noise adds in each step, if there is any."""
+        problem, source = self.problem, self.source
+        if problem.deterministic:
+            return None
+        # A closed form has mean zero only for the problem that it was planned on.
+        if isinstance(source, Agent) and source.problem.same_as(problem):
+            x = problem.start.sample(rng, 1)
+            u = problem.actions.to_controls(x, problem.actions.sample(rng, 1))
+            if source._luck(0, x, u, problem.noise.sample(rng, 1)) is not None:
+                return source._luck  # type: ignore[return-value]
+        return martingale(problem, self.value, rng)
+
+    def start_luck(self, start: Law, x: Array, rng: np.random.Generator) -> Array:
+        """Return how much better each of the first states `x` is than their law on average."""
+        if start.atoms == 1:
+            return np.zeros(len(x))
+        fortune = self.value(0, x)
+        for rows, weights, draws in _draws(start, len(x), rng):
+            fortune[rows] -= self.value(0, draws).reshape(-1, len(weights)) @ weights
+        return fortune
+
+
+def guide_among(planners: Sequence[Agent]) -> Agent | None:
+    """Return the first planner with a value that is quick enough to be a control."""
+    return next((p for p in planners if p._guide(0, _a_start(p.problem)) is not None), None)
+
+
+def _a_start(problem: Problem) -> Array:
+    return problem.start.sample(np.random.default_rng(0), 1)
 
 
 def variate(problem: Problem, planners: Sequence[Agent], rng: np.random.Generator) -> Luck | None:
-    """Return the control variate of the first planner that offers one."""
-    if problem.deterministic:
-        return None
-    x = problem.start.sample(rng, 1)
-    u = problem.actions.to_controls(x, problem.actions.sample(rng, 1))
-    for planner in planners:
-        if planner._luck(0, x, u, problem.noise.sample(rng, 1)) is not None:
-            return planner._luck  # type: ignore[return-value]
-        if planner._guide(0, x) is not None:
-            return martingale(problem, planner._guide, rng)  # type: ignore[arg-type]
-    return None
+    guide = guide_among(planners)
+    return None if guide is None else Control(guide, problem).luck(rng)
+
+
+def controlled(returns: Array, luck: Array) -> Array:
+    """Subtract as much of the luck as helps, so that a poor value function does no harm.
+
+    Each half of the episodes takes its coefficient from the other, which keeps the mean unbiased.
+    """
+    if len(returns) < _LEAST_TO_FIT:
+        return returns - luck
+    result = returns.copy()
+    for here, there in itertools.permutations((slice(0, None, 2), slice(1, None, 2))):
+        (spread, shared), _ = np.cov(luck[there], returns[there])
+        result[here] -= np.clip(shared / spread if spread > 0 else 1.0, 0.0, 2.0) * luck[here]
+    return result
 
 
 def martingale(problem: Problem, value: Value, rng: np.random.Generator) -> Luck:
@@ -45,7 +110,7 @@ def martingale(problem: Problem, value: Value, rng: np.random.Generator) -> Luck
         ahead, following = np.zeros(len(x)), 0 if problem.horizon is None else t + 1
         if not ended.all():
             ahead[~ended] = value(following, np.ascontiguousarray(y[~ended]))
-        return reward / problem.discount + np.where(np.isfinite(ahead), ahead, 0.0)
+        return reward / problem.discount + ahead
 
     def luck(t: int, x: Array, u: Array, w: Array) -> Array:
         fortune = outcome(t, x, u, w)

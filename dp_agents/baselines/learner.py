@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import stable_baselines3 as sb3
 import torch
+from stable_baselines3.common.callbacks import ConvertCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecNormalize
@@ -123,7 +124,9 @@ class Learner:
         model.set_logger(Logger(None, []))  # the default one leaves a folder behind
         return model
 
-    def train(self, timesteps: int, report: Callable[[float], None]) -> tuple[Policy, int]:
+    def train(
+        self, timesteps: int, report: Callable[[float], None], callback: Any
+    ) -> tuple[Policy, int]:
         """Return the policy and the steps taken, which are rounded up to whole rollouts."""
 
         def on_step(*_: Any) -> bool:
@@ -132,7 +135,7 @@ class Learner:
 
         with _borrowed_generators():
             model = self._model()
-            model.learn(timesteps, callback=on_step)
+            model.learn(timesteps, callback=[ConvertCallback(on_step), *filter(None, [callback])])
         moments: Any = self.env.obs_rms
         scale = np.sqrt(moments.var + self.env.epsilon)
         return Policy(model.policy, moments.mean, scale), model.num_timesteps

@@ -41,11 +41,8 @@ class SB3Agent(Agent):
         self.timesteps = checks.integer("timesteps", budget)
         if not isinstance(self.hyperparameters, dict | None):
             raise ValueError(f"hyperparameters must be a dict, not {self.hyperparameters!r}")
-        if not rl_installed():
-            raise ImportError(
-                f"The {self.name} agent needs Stable-Baselines3: "
-                "run pip install '.[rl]' in the dp-suite folder"
-            )
+        require_rl(f"The {self.name} agent")
+        self._callback: Any = None
 
     @classmethod
     def missing(cls, problem: Problem) -> str | None:
@@ -60,7 +57,7 @@ class SB3Agent(Agent):
         return Learner(self.name, self.problem, self.seed, self.hyperparameters or {})
 
     def _plan(self) -> dict[str, Any]:
-        self._policy, steps = self._learner().train(self.timesteps, self._report)
+        self._policy, steps = self._learner().train(self.timesteps, self._report, self._callback)
         return {"timesteps": steps}
 
     def _actions(self, t: int, x: Array) -> Array:
@@ -73,8 +70,11 @@ class SB3Agent(Agent):
         self._policy = self._learner().restore(arrays)
 
 
-def rl_installed() -> bool:
-    return importlib.util.find_spec("stable_baselines3") is not None
+def require_rl(user: str) -> None:
+    if importlib.util.find_spec("stable_baselines3") is None:
+        raise ImportError(
+            f"{user} needs Stable-Baselines3: run pip install '.[rl]' in the dp-suite folder"
+        )
 
 
 @dataclasses.dataclass(kw_only=True, eq=False)

@@ -6,18 +6,21 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 
-from dp_envs import Problem, make_vec_env
+from dp_envs import make_vec_env
 from dp_envs.checks import Array
 
 
 class BatchedVecEnv(VecEnv):
-    def __init__(self, problem: Problem, n: int) -> None:
-        self._env = env = make_vec_env(problem, n, autoreset_mode=AutoresetMode.SAME_STEP)
+    """`n` episodes of the problem behind `env`, stepped in one call. Wrappers are left behind."""
+
+    def __init__(self, env: Any, n: int) -> None:
+        self._env = env = make_vec_env(env, n, autoreset_mode=AutoresetMode.SAME_STEP)
         super().__init__(n, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> Array:
-        observations, _ = self._env.reset(seed=self._seeds[0])
+        observations, _ = self._env.reset(seed=self._seeds[0], options=self._options[0])
         self._reset_seeds()
+        self._reset_options()
         return observations
 
     def step_async(self, actions: Array) -> None:

@@ -1,0 +1,114 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.stats import binom
+
+from dp_agents import CuttingPlaneAgent, RiccatiAgent, make_agent
+from dp_envs import Ball, LinearConvex, Normal, Quadratic, Uniform
+from evaluation import certify, evaluate
+from evaluation.duals.adjoint import adjoint_dual
+from tests.scenario_tree import optimum, random_problem
+
+
+def certified(name, **options):
+    env = gym.make(f"dp/{name}-v0", **options)
+    return certify(CuttingPlaneAgent(iterations=20).plan(env), env)
+
+
+@pytest.mark.parametrize(
+    ("c", "low", "high"), [(0, 2.765, 2.771), (0.5, 3.765, 3.771), (1.5, 5.688, 5.692)]
+)
+def test_example_3_is_within_one_percent_of_the_reference(c, low, high):
+    bounds = certified("NoisyBallReach", control_cost=c)
+    assert bounds.width < 0.01 * low
+    assert bounds.lower < -low + 0.003
+    assert bounds.upper > -high - 0.003
+    assert "rollouts" in bounds.lower_basis.source
+    assert "dual" in bounds.upper_basis.source
+    assert bounds.confidence == pytest.approx(0.95)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "share"),
+    [
+        ("BrownianParticle", {}, 0.003),
+        ("BrownianParticle", {"noise": 0.6, "start": [0.5, 0, 0, 1, 1, 0], "dt": 0.04}, 0.003),
+        ("NoisyParticleSwarm", {"particles": 1, "dt": 0.04}, 0.01),
+        ("NoisyParticleSwarm", {"particles": 4, "noise": 0.5, "dt": 0.04}, 0.01),
+        ("NoisyBallReach", {"noise": 0.5, "start": [0.3, 0.2], "dt": 0.04}, 0.01),
+    ],
+)
+def test_the_width_holds_on_other_starts_and_noise_levels(name, options, share):
+    bounds = certified(name, **options)
+    assert bounds.width < share * abs(bounds.upper)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6))
+def test_the_dual_lies_above_the_optimum_of_a_scenario_tree(seed):
+    problem = random_problem(seed)
+    dual = adjoint_dual(problem, [], problem.start, 4096, seed)
+    assert dual.mean + dual.margin(1e-5) >= optimum(problem)[0] - 1e-6
+
+
+@pytest.mark.parametrize("time", [{"horizon": 5}, {"discount": 0.6}])
+def test_the_dual_is_tight_with_normal_noise_drift_and_a_random_start(time):
+    problem = LinearConvex(
+        A=[[1, 0.3], [0, 0.9]],
+        B=[[0], [1]],
+        offset=[0.2, -0.1],
+        noise=Normal(0.1, [0.5, 0.3]),
+        state_cost=Quadratic(1.0, center=[1, 0]),
+        control_cost=0.5,
+        actions=Ball(100, 1),
+        start=Uniform(0, [1, 2]),
+        **time,
+    )
+    x = problem.start.sample_evenly(np.random.default_rng(0), 2**14)
+    truth = RiccatiAgent().plan(problem).value(problem.observe(0, x)).mean()
+    assert adjoint_dual(problem, [], problem.start, 4096, 0).mean == pytest.approx(truth, rel=2e-3)
+
+
+def test_the_bracket_covers_a_known_optimum_at_its_stated_rate():
+    problem = random_problem(3, quadratic=True)
+    truth, agent = optimum(problem)[0], CuttingPlaneAgent(iterations=1, batch=1).plan(problem)
+    brackets = [certify(agent, problem, seed=i, episodes=256, confidence=0.8) for i in range(100)]
+    assert {(b.lower_basis.kind, b.upper_basis.kind) for b in brackets} == {("statistical",) * 2}
+    assert sum(b.lower <= truth <= b.upper for b in brackets) >= binom.ppf(0.001, 100, 0.8)
+    assert np.median([b.width for b in brackets]) < 0.02 * abs(truth)
+
+
+def test_a_discounted_bracket_holds_the_riccati_value():
+    problem = LinearConvex(
+        A=1, B=1, noise=Normal(0, 0.5), state_cost=Quadratic(1.0), control_cost=1.0,
+        actions=Ball(100, 1), start=[2.0], discount=0.7,
+    )  # fmt: skip
+    agent = CuttingPlaneAgent(iterations=20).plan(problem)
+    bounds = certify(agent, problem, confidence=0.999)
+    assert bounds.lower <= RiccatiAgent().plan(problem).value([2.0]) <= bounds.upper + 1e-9
+    assert bounds.width < 0.005 * abs(bounds.upper)
+
+
+def test_a_poor_policy_widens_only_its_own_side_and_has_regret():
+    env = gym.make("dp/NoisyBallReach-v0", dt=0.25)
+    good, poor = CuttingPlaneAgent(iterations=10).plan(env), make_agent("random").plan(env)
+    tight, loose = certify(good, env), certify(poor, env, planners=[good])
+    assert loose.upper == tight.upper
+    assert loose.lower < tight.lower - 3
+    result = evaluate(poor, env)
+    assert result.regret.lower < tight.upper - result.mean < result.regret.upper
+    assert result.regret.width < 1.5 * (result.ci.upper - result.ci.lower)
+
+
+def test_a_planner_of_another_problem_lends_no_bound():
+    easy, hard = (gym.make("dp/NoisyBallReach-v0", dt=0.5, radius=r) for r in (1.0, 0.1))
+    agent = CuttingPlaneAgent(iterations=10).plan(hard)
+    assert certify(agent, easy).upper > certify(agent, hard).upper + 1
+
+
+def test_a_wrapped_environment_is_refused():
+    env = gym.make("dp/BallReach-v0")
+    with pytest.raises(ValueError, match="without wrappers"):
+        certify(RiccatiAgent().plan(env), gym.wrappers.TransformReward(env, abs))

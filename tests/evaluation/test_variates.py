@@ -1,0 +1,93 @@
+"""Control variates: no bias whatever the value function, and far less variance with a good one."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy.stats import binom
+
+from dp_agents import RiccatiAgent, make_agent
+from dp_envs import Box, LinearConvex, Normal, Quadratic, Rademacher, Table, Uniform
+from evaluation import evaluate
+from evaluation.estimators import contrast, interquartile_mean
+
+SKEWED = Table(np.random.default_rng(0).exponential(size=(50, 2)))
+
+
+def walk(noise):
+    """Return a problem, and the exact value of doing nothing in it."""
+    start = Uniform(0, [1, 2])
+    problem = LinearConvex(
+        A=np.eye(2), B=np.eye(2), noise=noise, terminal_cost=Quadratic(1.0), control_cost=1.0,
+        actions=Box(-1, [1, 1]), start=start, horizon=3, discount=0.9,
+    )  # fmt: skip
+    mean = start.mean + 3 * noise.mean
+    return problem, -(0.9**3) * (mean @ mean + np.trace(start.covariance + 3 * noise.covariance))
+
+
+def rest(observation):
+    return 0 * observation[..., :2]
+
+
+def wrong(observations):
+    return 50 * np.sin(3 * observations[:, 0]) + 5 * np.abs(observations[:, 1])
+
+
+@pytest.mark.parametrize("noise", [Normal(0.2, [1, 0.5]), Rademacher(2), SKEWED])
+def test_a_wrong_value_function_adds_neither_bias_nor_variance(noise):
+    problem, truth = walk(noise)
+    plain, result = (evaluate(rest, problem, episodes=20_000, control=c) for c in (None, wrong))
+    np.testing.assert_array_equal(result.returns, plain.returns)
+    assert abs(result.mean - truth) < 3.5 * result.stderr
+    assert result.stderr < 1.01 * plain.stderr
+    # So few episodes subtract the whole variate, however much noise it adds.
+    few = [evaluate(rest, problem, episodes=30, seed=i, control=wrong).mean for i in range(100)]
+    assert abs(np.mean(few) - truth) < 3.5 * np.std(few) / 10
+
+
+@pytest.mark.parametrize("control", ["none", "wrong", "planner"])
+def test_intervals_cover_at_their_stated_rate(control):
+    problem, truth = walk(Normal(0.2, [1, 0.5]))
+    control = {"none": None, "wrong": wrong, "planner": RiccatiAgent().plan(problem)}[control]
+    results = (evaluate(rest, problem, episodes=200, seed=i, control=control) for i in range(200))
+    covered = sum(r.ci.lower <= truth <= r.ci.upper for r in results)
+    assert binom.ppf(0.001, 200, 0.95) <= covered < 200
+
+
+@pytest.mark.parametrize(
+    ("name", "planner", "value"),
+    [
+        ("PerpetualPut", "convex-switching", 1.7057938),
+        ("ServiceQueue", "empirical-measure", 1.5527818),
+        ("Replacement", "random-bellman", -18.664969),
+    ],
+)
+def test_a_planners_value_cuts_the_variance_a_hundredfold(name, planner, value):
+    env = gym.make(f"dp/{name}-v0")
+    agent = make_agent(planner).plan(env)
+    plain, result = (evaluate(agent, env, episodes=500, control=c) for c in (None, agent))
+    assert (plain.stderr / result.stderr) ** 2 > 100
+    assert result.mean == pytest.approx(value, abs=4 * result.stderr + 1e-4)
+
+
+def test_an_interval_over_training_seeds_covers_both_kinds_of_chance():
+    rng, covered, naive = np.random.default_rng(0), 0, 0
+    for _ in range(400):
+        shared = rng.normal(size=100)
+        first = 1 + 0.3 * rng.normal(size=(4, 1)) + shared + rng.normal(size=(4, 100))
+        second = shared[None] / 2
+        low, high = contrast(first, second).interval(0.95)
+        covered += low <= 1 <= high
+        low, high = contrast(first[:1], second).interval(0.95)
+        naive += low <= 1 <= high
+    assert covered >= binom.ppf(0.001, 400, 0.95)
+    assert naive < 300
+
+
+def test_the_interquartile_mean_matches_scipy():
+    from scipy.stats import trim_mean
+
+    scores = np.random.default_rng(0).normal(size=(12, 3))
+    scores[0] = -1e6
+    mean, (low, high) = interquartile_mean(scores.tolist(), 0.95, np.random.default_rng(1))
+    assert mean == pytest.approx(trim_mean(scores.mean(axis=1), 0.25))
+    assert -2 < low < mean < high < 2
