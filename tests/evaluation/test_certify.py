@@ -14,7 +14,7 @@ from tests.scenario_tree import optimum, random_problem
 
 def certified(name, **options):
     env = gym.make(f"dp/{name}-v0", **options)
-    return certify(CuttingPlaneAgent(iterations=20).plan(env), env)
+    return certify(CuttingPlaneAgent(iterations=10).plan(env), env)
 
 
 @pytest.mark.parametrize(
@@ -85,8 +85,8 @@ def test_a_discounted_bracket_holds_the_riccati_value():
         A=1, B=1, noise=Normal(0, 0.5), state_cost=Quadratic(1.0), control_cost=1.0,
         actions=Ball(100, 1), start=[2.0], discount=0.7,
     )  # fmt: skip
-    agent = CuttingPlaneAgent(iterations=20).plan(problem)
-    bounds = certify(agent, problem, confidence=0.999)
+    agent = CuttingPlaneAgent(iterations=8).plan(problem)
+    bounds = certify(agent, problem, episodes=512, confidence=0.999)
     assert bounds.lower <= RiccatiAgent().plan(problem).value([2.0]) <= bounds.upper + 1e-9
     assert bounds.width < 0.005 * abs(bounds.upper)
 

@@ -78,7 +78,7 @@ def test_all_adds_the_learners_with_three_seeds(run):
         ("evaluate dp/PerpetualPut-v0 riccati", "Agents that fit"),
         (f"plan {REACH} riccati --out no/folder.npz", "create the folder"),
         ("compare", "Name at least one environment"),
-        ("reproduce yong", "Did you mean 'yang'"),
+        ("reproduce fischer", "Did you mean 'bet-fischer'"),
     ],
 )
 def test_bad_input_is_one_line_and_a_failing_exit_code(run, line, message):

@@ -117,17 +117,21 @@ run({{"rest": resting()}}, out={str(tmp_path)!r}, progress=progress)
     assert numbers(result) == numbers(serial)
 
 
+def scaled(gain):
+    return lambda observation: gain * observation[..., :5]
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         ({"episodes": 5}, "episodes was 4, not 5"),
         ({"envs": gym.make("dp/BallReach-v0", radius=2)}, r"radius was 1\.0, not 2"),
         ({"agents": {"mine": make_agent("random", seed=1)}}, "agents mine name was"),
-        ({"agents": {"mine": lambda observation: 0.2 * observation[..., :5]}}, "mine plan was"),
+        ({"agents": {"mine": scaled(0.2)}}, "mine plan was"),
     ],
 )
 def test_a_folder_with_other_settings_is_refused_and_left_alone(change, message, tmp_path):
-    mine = {"mine": lambda observation: 0.1 * observation[..., :5]}
+    mine = {"mine": scaled(0.1)}
     first = {"envs": "dp/BallReach-v0", "agents": mine, "episodes": 4, "out": tmp_path}
     compare(**first)
     before = {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
