@@ -24,12 +24,14 @@ _APART = 0.08
 _CORRECTIONS, _RESIDUAL = 30, 1e-14
 
 
-def policy_matrix(model: Model, policy: Array, blocks: Sequence[Array] | Array) -> Array:
+def policy_matrix(
+    model: Model, policy: Array, blocks: Sequence[Array] | Array, scale: float = 1.0
+) -> Array:
     """Return one discounted step of `policy` over modes and nodes, given each map's block."""
     modes, n = policy.shape
     matrix = np.zeros((modes, n, modes, n))
     for action, p, q in np.argwhere(model.onward):
-        weight, rows = model.onward[action, p, q], (policy[p] == action)[:, None]
+        weight, rows = scale * model.onward[action, p, q], (policy[p] == action)[:, None]
         np.multiply(blocks[model.map_of[action]], weight, out=matrix[p, :, q], where=rows)
     return matrix.reshape(modes * n, -1)
 

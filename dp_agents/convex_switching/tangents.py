@@ -20,8 +20,9 @@ from dp_agents.convex_switching.noise import Noise
 from dp_agents.convex_switching.systems import System, policy_matrix
 from dp_envs.checks import Array
 
-# A system whose solution sums more steps than this is too close to singular to be trusted.
-_LONGEST = 1e7
+# Each backup of a limit keeps this share of the known lines. Without it, a node that the noise
+# never leaves makes the system singular if the mean of z grows as fast as the discount shrinks.
+_KEPT = 1e-7
 
 
 class Tangents:
@@ -31,7 +32,9 @@ class Tangents:
         self.model, self.z = model, nodes[:, None]
         edges = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
         self._moments = [cells.moments(noise, move, nodes, edges) for move in model.maps]
-        self._beyond = (2 * nodes[[0, -1]] - nodes[[1, -2]])[:, None]
+        # A payoff need not be convex, or even defined, outside the states.
+        low, high = (end[0] for end in model.problem.states)
+        self._beyond = np.clip(2 * nodes[[0, -1]] - nodes[[1, -2]], low, high)[:, None]
 
     def expect(self, lines: Array) -> Array:
         """Return the continuation's tangents at the nodes."""
@@ -81,36 +84,37 @@ class Tangents:
             candidates, policy = [lines, better], hint if sweep == 1 else policy
             if len(tried) < 4 and policy.tobytes() not in tried:
                 tried.add(policy.tobytes())
-                if (limit := self._limit(payoffs, policy, outer)) is not None:
+                if (limit := self._limit(payoffs, policy, lines, outer)) is not None:
                     candidates = [limit, *candidates]
             lines, _ = highest(np.array(candidates), self.z)
         return continuation[None]
 
-    def _limit(self, payoffs: Array, policy: Array, outer: Array) -> Array | None:
+    def _limit(self, payoffs: Array, policy: Array, known: Array, outer: Array) -> Array | None:
         """Return the limit of the backups under `policy`, if there certainly is one."""
         model, ones = self.model, np.ones(policy.shape)
         lines = np.zeros((model.modes, len(self.z) + 2, 2))
         lines[:, [0, -1]] = outer
 
         def backup(part: int) -> Array:
-            return chosen(payoffs + model.mix(self.expect(lines)), policy)[:, :, part]
+            new = chosen(payoffs + model.mix(self.expect(lines)), policy)
+            return ((1 - _KEPT) * new + _KEPT * known)[:, :, part]
 
         blocks = [
             _combined(move.linear[:, 0, 0], table[:, :, 1:-1])
             for move, table in zip(model.maps, self._moments, strict=True)
         ]
-        step = policy_matrix(model, policy, blocks)
+        step = policy_matrix(model, policy, blocks, 1 - _KEPT)
         signed = step.min() < -ROUNDING
         size = (np.abs(step) if signed else step).sum(axis=1).max()
-        if size >= 1 and signed:
+        if size > 1 - _KEPT / 2 and signed:
             return None
         solve = System(step).solve
         # A positive x with step·x = x − 1 shows that the powers of a positive matrix vanish.
-        if size > 1 - 1 / _LONGEST and not ((x := solve(ones)) > 0.5).all() & (x < _LONGEST).all():
+        if size > 1 - _KEPT / 2 and not (((x := solve(ones)) > 0.5) & (x < 2 / _KEPT)).all():
             return None
         lines[:, 1:-1, 0] = solve(backup(0))
         blocks = [table[0, :, 1:-1] for table in self._moments]
-        lines[:, 1:-1, 1] = System(policy_matrix(model, policy, blocks)).solve(backup(1))
+        lines[:, 1:-1, 1] = System(policy_matrix(model, policy, blocks, 1 - _KEPT)).solve(backup(1))
         return lines[:, 1:-1]
 
 

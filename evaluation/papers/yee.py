@@ -19,6 +19,7 @@ from dp_envs import checks
 from dp_envs.checks import Array
 from dp_envs.problems.switching import ConvexSwitching
 from dp_envs.registry import make_problem
+from evaluation.comparison import Progress
 from evaluation.papers import Reproduction
 from evaluation.tables import Table
 
@@ -56,7 +57,7 @@ def reproduce(
     *,
     full: bool = False,
     seed: int = 0,
-    progress: Callable[[float], None] | None = None,
+    progress: Progress,
     gap: float = 1e-5,
 ) -> Reproduction:
     """The paper's sizes are quick, so `full` changes nothing. `gap` is the width of our bracket."""
@@ -76,8 +77,7 @@ def reproduce(
         sweeps.append(f"{lower.sweeps} and {upper.sweeps}")
         boundaries.append(f"{agent.boundary()[0]:.4f}")
         curves[volatility] = (nodes, lower.values, upper.values, agent)
-        if progress is not None:
-            progress(done / len(_PAPER))
+        progress("yee", done / len(_PAPER))
     tables = [
         Table(
             "Yee, Table 1: the paper's iteration on its own grids",
