@@ -11,6 +11,7 @@ from dp_envs.problems.jump import JumpProcess
 from dp_envs.problems.laws import LogNormal, Normal, Rademacher, Table, Uniform
 from dp_envs.problems.matrices import LinearMap
 from dp_envs.problems.reference import Lipschitz, Lyapunov, Piece
+from dp_envs.problems.switching import ConvexSwitching
 from dp_envs.vector import make_vec_env
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "Box",
     "ControlAffine",
     "ConvexCost",
+    "ConvexSwitching",
     "Finite",
     "Intervals",
     "JumpProcess",

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import warnings
-import zlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from dp_agents.bounds import ABSENT, Basis, Bounds
 from dp_agents.convex_switching import boundary, noise, sampling
 from dp_agents.convex_switching.boundary import Rule
 from dp_agents.convex_switching.cloud import Cloud
-from dp_agents.convex_switching.innovations import expected_values
+from dp_agents.convex_switching.innovations import Luck
 from dp_agents.convex_switching.line import Line
 from dp_agents.convex_switching.model import Model, Solution
 from dp_agents.convex_switching.refinement import Search
@@ -31,8 +30,6 @@ _ABOVE = Basis("proved", "chords of the convex value")
 # The most nodes on a line, by default and when a gap is asked for.
 _USUAL_NODES, _MOST_NODES = 2048, 4096
 _WIDE_MISS = 100
-# The draws behind each expectation of the control variate.
-_LUCK_DRAWS = 64
 
 
 @dataclasses.dataclass(kw_only=True, eq=False)
@@ -109,7 +106,7 @@ class ConvexSwitchingAgent(Agent):
         model = Model(self.problem)
         grid = None if self.grid is None else self._checked_grid(model)
         stats = self._on_line(model, grid) if model.dim == 1 else self._on_cloud(model, grid)
-        self.stats = stats
+        self.stats, self._variate = stats, Luck(self._solution, self.seed)
         start = self.problem.start
         x = start.sample_evenly(np.random.default_rng(self.seed), 1 if start.atoms == 1 else 64)
         width = float(np.mean(self._bounds(0, x).width))
@@ -208,23 +205,7 @@ class ConvexSwitchingAgent(Agent):
         return Bounds(np.minimum(lower, upper), np.maximum(lower, upper), below, above)
 
     def _luck(self, t: int, x: Array, u: Array, w: Array) -> Array | None:
-        if self.stats["lower"] and self.stats["upper"]:
-            return None  # a rollout cannot improve on a proved bracket, so it need not be precise
-        solution, model = self._solution, self._solution.model
-        problem, later = model.problem, model.following(t)
-        z, mode = problem.parts(x)
-        y = problem.transition(t, x, u, w)
-        luck = self._in_own_mode(functools.partial(solution.values, later), y)
-        if problem.ends is not None:
-            luck[problem.ends(t, x, u, w, y)] = 0.0
-        onward = problem.switches[u, mode][:, problem.live]
-        # The inner samples must be fresh at each call, and the agent keeps no state.
-        rng = np.random.default_rng([self.seed, t, zlib.crc32(w.tobytes())])
-        for g, move in enumerate(model.maps):
-            rows = (model.map_of[u] == g) & onward.any(axis=1)
-            means = expected_values(solution, later, move, z[rows], _LUCK_DRAWS, rng)
-            luck[rows] -= np.vecdot(onward[rows], means.T)
-        return luck
+        return self._variate(t, x, u, w)
 
     def _arrays(self) -> dict[str, Array]:
         return self._solution.arrays()
@@ -235,6 +216,7 @@ class ConvexSwitchingAgent(Agent):
         for name in ("lower", "upper", "reached"):
             checks.flag(name, self.stats[name])
         self._solution = (Line if model.dim == 1 else Cloud).restored(model, arrays)
+        self._variate = Luck(self._solution, self.seed)
 
 
 def _greedy(values: Array) -> Array:

@@ -84,6 +84,18 @@ class Line(Solution):
                 upper[:, out] = tails.size(t, z[out, 0])
         return upper
 
+    def minorants(self, t: int, z: Array) -> Array:
+        """Return for each mode and point the best known affine minorant of V."""
+        model = self.model
+        if t == model.horizon:
+            return model.final(model.tangents(t, z))
+        cell, (maps, modes, count, _) = self._cell(z[:, 0]), self.floors[t].shape
+        floors = np.broadcast_to(self.floors[t][:, :, :, None], (maps, modes, count, len(z), 2))
+        near = self.tangents[t][:, :, np.array([cell, cell + 1])]
+        candidates = np.concatenate([floors, near], axis=2).swapaxes(1, 2)
+        continuation = np.array([highest(lines, z)[0] for lines in candidates])
+        return highest(model.tangents(t, z) + model.mix(continuation), z)[0]
+
     def solved(
         self, nodes: Array, noises: tuple[Noise, Noise], source: Array, sweeps: int, slack: float
     ) -> tuple["Line", Errors]:
@@ -112,8 +124,8 @@ class Line(Solution):
         del chords
         below = Tangents(model, noises[0], nodes)
         if model.horizon is None:
-            hint = ceiling.policy[0]
-            tangents = below.stationary(payoffs(0, 1), self._minorants, hint, sweeps, slack)
+            known, hint = functools.partial(self.minorants, 0), ceiling.policy[0]
+            tangents = below.stationary(payoffs(0, 1), known, hint, sweeps, slack)
         else:
             tangents = below.backward(lambda t: payoffs(t, 1))
         line = Line(model, self.tails, nodes, self.floors, tangents, ceiling.continuation)
@@ -126,15 +138,6 @@ class Line(Solution):
 
     def _cell(self, z: Array) -> Array:
         return np.searchsorted(self.nodes[1:-1], z)
-
-    def _minorants(self, z: Array) -> Array:
-        """Return for each mode and point the best known affine minorant of the stationary V."""
-        cell, (maps, modes, count, _) = self._cell(z[:, 0]), self.floors[0].shape
-        floors = np.broadcast_to(self.floors[0][:, :, :, None], (maps, modes, count, len(z), 2))
-        near = self.tangents[0][:, :, np.array([cell, cell + 1])]
-        candidates = np.concatenate([floors, near], axis=2).swapaxes(1, 2)
-        continuation = np.array([highest(lines, z)[0] for lines in candidates])
-        return highest(self.model.tangents(0, z) + self.model.mix(continuation), z)[0]
 
 
 def _sag(nodes: Array, values: Array, arrivals: Array) -> Array:

@@ -36,8 +36,8 @@ def replacements(law: Law, scheme: str, cells: int, seed: int) -> tuple[Noise, N
     """Return the noise for tangents and that for chords, when z has one dimension."""
     if scheme != "auto":
         noise = replacement(law, scheme, cells, seed)
-    elif _continuous_scalar(law) or (isinstance(law, Normal) and law.atoms > 1):
-        noise = Noise(np.empty((0, law.dim)), np.empty(0), True, True, law)
+    elif (exact := integrated(law)) is not None:
+        noise = exact
     elif law.atoms <= _FEW_ATOMS or isinstance(law, Table):
         noise = conditional_means(law, int(law.atoms))
     else:
@@ -45,6 +45,13 @@ def replacements(law: Law, scheme: str, cells: int, seed: int) -> tuple[Noise, N
         if isinstance(law, Uniform) and 2**law.dim <= _FEW_ATOMS:
             return noise, extreme_points(law, cells)
     return noise, noise
+
+
+def integrated(law: Law) -> Noise | None:
+    """Return a continuous law itself, if expectations on a line have a closed form under it."""
+    if _continuous_scalar(law) or (isinstance(law, Normal) and law.atoms > 1):
+        return Noise(np.empty((0, law.dim)), np.empty(0), True, True, law)
+    return None
 
 
 def replacement(law: Law, scheme: str, cells: int, seed: int) -> Noise:

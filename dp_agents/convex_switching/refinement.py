@@ -91,7 +91,9 @@ class Search:
             elsewhere = self._widths(self.probes[:, None]) * self._relevance
             width = self.width() + _ELSEWHERE * elsewhere.mean()
             # With every node in use, passes go on only while moving the nodes pays.
-            stalls += n >= 0.9 * most and not width < 0.7 * least
+            roots = np.cbrt(errors.cells)
+            foreseen = roots.sum() ** 3 / n**2
+            stalls += n >= 0.9 * most and not (width < 0.7 * least and foreseen < 0.6 * width)
             if best is None or width <= max(least, target):
                 least, best = width, (self.line, self.noises)
             short = errors.ends > 0.03 * max(target, errors.cells.sum() * (n / most) ** 2)
@@ -99,7 +101,6 @@ class Search:
             if (width <= target and n >= 0.9 * min(most, _LEAST)) or stalls > short.any():
                 break
             report(min(0.95, math.sqrt(target / max(width, target))))
-            roots = np.cbrt(errors.cells)
             bias = min(width / max(errors.cells.sum(), 1e-300), 4.0)
             need = _MARGIN * math.sqrt(bias * roots.sum() ** 3 / target)
             nodes = self._spread(roots, short, _next_count(n, need, most, short.any()))

@@ -30,8 +30,8 @@ class Tangents:
 
     def __init__(self, model: Model, noise: Noise, nodes: Array) -> None:
         self.model, self.z = model, nodes[:, None]
-        edges = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
-        self._moments = [cells.moments(noise, move, nodes, edges) for move in model.maps]
+        self.edges = np.concatenate([nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]])
+        self._moments = [cells.moments(noise, move, nodes, self.edges) for move in model.maps]
         # A payoff need not be convex, or even defined, outside the states.
         low, high = (end[0] for end in model.problem.states)
         self._beyond = np.clip(2 * nodes[[0, -1]] - nodes[[1, -2]], low, high)[:, None]
