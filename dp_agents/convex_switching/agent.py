@@ -65,7 +65,7 @@ class ConvexSwitchingAgent(Agent):
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.integer(name, value, least=least))
         if self.grid is not None:
-            given = checks.numbers("grid", self.grid)
+            given = np.atleast_1d(checks.numbers("grid", self.grid))
             rows = checks.array("grid", given[:, None] if given.ndim == 1 else given, None, None)
             if len(np.unique(rows, axis=0)) < 2:
                 raise ValueError("grid must list at least two nodes; for a number, give nodes")
@@ -88,22 +88,31 @@ class ConvexSwitchingAgent(Agent):
 
         It is that of step `t` and of `mode`, by default the start's. z must have one dimension.
         """
-        rule = self._rule(t, mode)
+        values = self._action_values(t, mode)
         if not isinstance(self._solution, Line):
             raise ValueError("boundary needs z to have one dimension: use plot_boundary or act")
-        return boundary.crossings(rule, self._solution.nodes)
+        return boundary.crossings(lambda z: _greedy(values(z)), self._solution.nodes)
 
     def plot_boundary(self, t: int = 0, mode: int | None = None) -> "Figure":
-        """Draw `boundary` for every step and mode, or in more dimensions the actions at one."""
-        rule, model = self._rule(t, mode), self._solution.model
+        """Draw where the action changes.
+
+        In one dimension that is `boundary` over all steps and modes, or without a horizon the
+        actions' values in `mode`. In more it is a map of the actions at step `t`.
+        """
+        values, model = self._action_values(t, mode), self._solution.model
+        if model.dim == 1 and model.horizon is None:
+            return boundary.against_state(model.problem, values, self.boundary(t, mode))
         if model.dim == 1:
             return boundary.against_time(model.problem, self.boundary)
         z = sampling.sampled_grids(model, 256, np.random.default_rng(0))[min(t, model.stages - 1)]
-        return boundary.regions(model.problem, rule, t, z.min(axis=0), z.max(axis=0))
+        return boundary.regions(model.problem, lambda z: _greedy(values(z)), t, z.min(0), z.max(0))
 
     def _plan(self) -> dict[str, Any]:
         assert isinstance(self.problem, ConvexSwitching)
         model = Model(self.problem)
+        if self.cells is not None:
+            size = 64.0 * self.cells * (model.law.dim + model.dim * model.modes * model.actions)
+            checks.memory(f"{self.cells} cells", size, "Lower cells.")
         grid = None if self.grid is None else self._checked_grid(model)
         stats = self._on_line(model, grid) if model.dim == 1 else self._on_cloud(model, grid)
         self.stats, self._variate = stats, Luck(self._solution, self.seed)
@@ -164,7 +173,7 @@ class ConvexSwitchingAgent(Agent):
             return "Leave out grid and sweeps to let the planner choose them"
         return f"Raise nodes above {stats['nodes']}: twice the nodes give a quarter of the width"
 
-    def _rule(self, t: int, mode: int | None) -> Rule:
+    def _action_values(self, t: int, mode: int | None) -> Rule:
         problem = self.problem
         assert isinstance(problem, ConvexSwitching)
         if checks.integer("t", t, least=0) >= (problem.horizon or math.inf):
@@ -174,7 +183,7 @@ class ConvexSwitchingAgent(Agent):
         if mode not in problem.live:
             raise ValueError(f"mode must be one of {problem.live.tolist()}, not {mode!r}")
         position, now = self._solution.model.position[int(mode)], int(t) if problem.horizon else 0
-        return lambda z: _greedy(self._solution.action_values(now, z)[:, position])
+        return lambda z: self._solution.action_values(now, z)[:, position]
 
     def _in_own_mode(self, table: Any, x: Array) -> Array:
         """Evaluate `table(z)`, indexed [..., mode, point], in each state's mode; 0 at an end."""

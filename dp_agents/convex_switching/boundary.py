@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Rule = Callable[[Array], Array]
-"""Rows of z to actions."""
+"""Rows of z to actions, or to a row of values for each action."""
 
 _CURVES = 8
 
@@ -32,20 +32,34 @@ def crossings(rule: Rule, nodes: Array) -> Array:
 def against_time(problem: ConvexSwitching, boundary: Callable[[int, int], Array]) -> "Figure":
     """Draw `boundary(t, mode)` over the stages."""
     figure = _figure()
-    axes, times = figure.add_subplot(), range(problem.horizon or 1)
+    axes, times = figure.add_subplot(), range(problem.horizon or 0)
     for mode in problem.live[:: -(-len(problem.live) // _CURVES)]:
         points = np.array([(t, z) for t in times for z in boundary(t, mode)]).reshape(-1, 2)
         label = f"{problem.labels[-1]} {mode}" if len(problem.live) > 1 else None
-        if problem.horizon is None:
-            axes.hlines(points[:, 1], 0, 1, color=f"C{mode}", label=label)
-            axes.set_xticks([])
-        else:
-            axes.plot(*points.T, ".", markersize=4, label=label)
-    axes.set(xlabel="step" if problem.horizon else "every step", ylabel=problem.labels[0])
+        axes.plot(*points.T, ".", markersize=4, label=label)
+    axes.set(xlabel="step", ylabel=problem.labels[0])
     axes.set_title(f"{problem}: where the action changes")
     axes.grid(alpha=0.3)
     if len(problem.live) > 1:
         axes.legend(frameon=False)
+    return figure
+
+
+def against_state(problem: ConvexSwitching, values: Rule, points: Array) -> "Figure":
+    """Draw each action's `values` around the `points` at which the best one changes."""
+    marks = np.append(points, problem.start.mean[0])
+    margin = max(np.ptp(marks), 0.25 * np.abs(marks).max()) or 1.0
+    low = max(marks.min() - margin, problem.states.low[0])
+    z = np.linspace(low, min(marks.max() + margin, problem.states.high[0]), 400)
+    figure = _figure()
+    axes = figure.add_subplot()
+    for action, curve in enumerate(values(z[:, None])):
+        axes.plot(z, curve, label=f"action {action}")
+    for point in points:
+        axes.axvline(point, color="grey", linestyle=":", label=f"boundary {point:.6g}")
+    axes.set(xlabel=problem.labels[0], ylabel="value", title=f"{problem}: where the action changes")
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
     return figure
 
 

@@ -86,6 +86,9 @@ def reproduce(
             [
                 f"Sweeps, lower and upper: {'; '.join(sweeps)}. The paper: about 10; 45 and 28; "
                 "69 and 52.",
+                "The lower columns need two things that the paper leaves unsaid: a point takes the "
+                "tangent of its nearest node, not the highest, and the first tangent at the strike "
+                "has slope −1.",
             ],
         ),
         Table(
@@ -162,5 +165,5 @@ def _figure(curves: dict[float, tuple[Array, Array, Array, ConvexSwitchingAgent]
         bottom.set(xlabel="spot", ylabel="less our lower bound")
         for axes in (top, bottom):
             axes.grid(alpha=0.3)
-            axes.legend(frameon=False, loc="upper right")
+            axes.legend(frameon=False)
     return figure
