@@ -59,7 +59,7 @@ def planned(
 def sampled_grids(model: Model, count: int, rng: np.random.Generator) -> list[Array]:
     """Return nodes for each stage: the start, and states that random actions lead to.
 
-    The states run a step ahead of their stage, so that they surround what a policy can reach.
+    Half of them run a step ahead of their stage, so as to surround what a policy can reach.
     """
     problem = model.problem
     first = z = problem.parts(problem.start.sample_evenly(rng, count))[0]
@@ -67,8 +67,11 @@ def sampled_grids(model: Model, count: int, rng: np.random.Generator) -> list[Ar
     for _ in range(model.horizon or min(1000, math.ceil(2 / (1 - problem.discount)))):
         w = rng.permutation(model.law.sample_evenly(rng, count))
         moved = np.array([move(z, w) for move in model.maps])
-        z = moved[rng.integers(len(moved), size=count), np.arange(count)]
-        grids.append(z)
+        ahead = moved[rng.integers(len(moved), size=count), np.arange(count)]
+        grids.append(ahead.copy())
+        if len(grids) > 1 or problem.start.atoms > 1:
+            grids[-1][::2] = z[::2]
+        z = ahead
     if model.horizon is None:
         ages = (len(grids) * rng.random(count) ** 2).astype(int)
         grids = [np.array(grids)[ages, np.arange(count)]]

@@ -28,9 +28,9 @@ from evaluation.estimators import Estimate, stream
 # Paths vary little and cost much, so for each rollout asked for only this many steps are taken.
 _STEPS_PER_EPISODE = 2
 _LEAST_PATHS, _BATCH = 256, 1024
-# The draws behind each expectation.
-_DRAWS = 256
-# A tree of more states than this, per path, is out of reach.
+# The draws behind each expectation. Long paths and large trees get fewer, to keep the work in hand.
+_MOST_DRAWS, _LEAST_DRAWS = 256, 8
+# A tree of more leaves than this is out of reach.
 _LARGEST_TREE = 4096
 # A proved bracket of this relative width leaves a simulation nothing to add.
 _TIGHT = 1e-3
@@ -51,9 +51,12 @@ def martingale_dual(
     else:
         return None
     paths = min(episodes, max(_LEAST_PATHS, int(episodes * _STEPS_PER_EPISODE / steps)))
+    draws = _MOST_DRAWS
+    while draws > _LEAST_DRAWS and paths * steps * draws > 8 * episodes * _MOST_DRAWS:
+        draws //= 2
     rng = stream(seed, "martingale dual")
     returns = [
-        _best_returns(solution, start.sample(rng, min(_BATCH, paths - done)), rng)
+        _best_returns(solution, start.sample(rng, min(_BATCH, paths - done)), draws, rng)
         for done in range(0, paths, _BATCH)
     ]
     return Estimate.of(np.concatenate(returns), "the pathwise martingale dual")
@@ -69,7 +72,7 @@ def _settles(agent: Agent, start: Law, seed: int) -> bool:
     return bool(agent.bounds(observations).width.mean() <= _TIGHT * size + 1e-12)
 
 
-def _best_returns(solution: Solution, x: Array, rng: np.random.Generator) -> Array:
+def _best_returns(solution: Solution, x: Array, draws: int, rng: np.random.Generator) -> Array:
     model, n = solution.model, len(x)
     beta, (first, mode) = model.problem.discount, model.problem.parts(x)
     # The states of each step, branch after branch. Paths that last longest come first.
@@ -85,7 +88,7 @@ def _best_returns(solution: Solution, x: Array, rng: np.random.Generator) -> Arr
     for t, z in reversed(list(enumerate(tree))):
         now = t if model.horizon else 0
         later = model.following(now)
-        ahead = np.array([expected_values(solution, later, g, z, _DRAWS, rng) for g in model.maps])
+        ahead = np.array([expected_values(solution, later, g, z, draws, rng) for g in model.maps])
         carried = excess.reshape(model.modes, len(model.maps), -1).swapaxes(0, 1)
         ahead[:, :, : carried.shape[2]] += carried if model.horizon else carried / beta
         best = (model.payoffs(now, z) + model.mix(ahead)).max(axis=0)

@@ -87,7 +87,7 @@ def test_the_lower_bound_holds_in_more_dimensions(seed, dim):
     values = enumerated(parts, z, 4).ravel()
     assert_holds(bounds, values)
     assert bounds.upper_basis.kind == "absent"
-    assert bounds.lower[0] > values[0] - 0.05 * (1 + abs(values[0]))
+    assert bounds.lower[0] > values[0] - 0.01 * (1 + abs(values[0]))
 
 
 @pytest.mark.parametrize("dim, options", [(1, {"grid": [0, 0.1]}), (2, {"nodes": 8}), (3, {})])

@@ -29,8 +29,8 @@ def test_table_1_is_reproduced():
 )
 def test_max_call_overlaps_andersen_and_broadie(assets, low, high, width):
     problem = make_problem("dp/MaxCall-v0", {"assets": assets})
-    agent = ConvexSwitchingAgent().plan(problem)
-    bounds = certify(agent, problem)
+    agent = ConvexSwitchingAgent(nodes=512).plan(problem)
+    bounds = certify(agent, problem, episodes=8192)
     assert bounds.lower < high and low < bounds.upper and bounds.width <= width
     assert bounds.confidence == pytest.approx(0.95)
     assert agent.bounds([100] * assets + [0]).lower < low
