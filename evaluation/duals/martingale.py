@@ -31,7 +31,7 @@ _LEAST_PATHS, _BATCH = 256, 1024
 # The draws behind each expectation. Long paths and large trees get fewer, to keep the work in hand.
 _MOST_DRAWS, _LEAST_DRAWS = 256, 8
 # A tree of more leaves than this is out of reach.
-_LARGEST_TREE = 4096
+_LARGEST_TREE = 1024
 # A proved bracket of this relative width leaves a simulation nothing to add.
 _TIGHT = 1e-3
 
@@ -52,7 +52,7 @@ def martingale_dual(
         return None
     paths = min(episodes, max(_LEAST_PATHS, int(episodes * _STEPS_PER_EPISODE / steps)))
     draws = _MOST_DRAWS
-    while draws > _LEAST_DRAWS and paths * steps * draws > 8 * episodes * _MOST_DRAWS:
+    while draws > _LEAST_DRAWS and paths * steps * branches * draws > 4 * episodes * _MOST_DRAWS:
         draws //= 2
     rng = stream(seed, "martingale dual")
     returns = [
