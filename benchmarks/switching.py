@@ -1,4 +1,4 @@
-"""`convex-switching` beside QuantLib's finite differences, and the brackets of the other options."""
+"""`convex-switching` beside QuantLib's finite differences, and on the other options."""
 
 import functools
 import time

@@ -15,7 +15,8 @@ from dp_agents.convex_switching import cells
 from dp_agents.convex_switching.model import Model, chosen
 from dp_agents.convex_switching.noise import Noise
 from dp_agents.convex_switching.systems import System, policy_matrix
-from dp_agents.convex_switching.tails import OUTWARD, Tails, escape
+from dp_agents.convex_switching.tails import Tails, escape
+from dp_agents.numerics.compiled import kernel
 from dp_envs.checks import Array
 
 # Relative changes below this are rounding.
@@ -77,7 +78,7 @@ class Chords:
             options = payoffs + model.mix(continuation)
             policy, better = options.argmax(axis=0), options.max(axis=0)
             rounding = ROUNDING * (np.abs(better) + np.abs(chosen(rewards, policy)))
-            # The operator is monotone and contracts by β, so values + debt is above its fixed point.
+            # The operator is a monotone β-contraction, so values + debt is above its fixed point.
             debt = max((better - values - rounding).max(), 0.0) / (1 - beta)
             if sweep == sweeps or (sweep > 1 and debt <= slack):
                 break
@@ -102,20 +103,8 @@ class Chords:
 
     def _fill(self, g: int, rows: slice, moments: Array) -> None:
         """Find from some nodes the chords' weight on every node, and the overshoot of each end."""
-        nodes, (mass, *means) = self.nodes, moments
-        base, *loads = cells.loads(self.model.maps[g], nodes[rows])[:, :, None]
-        # E[z′ − the cell's left end; cell], and for the first cell from its right end
-        right = base - np.append(nodes[0], nodes)
-        right *= mass
-        for mean, load in zip(means, loads, strict=True):
-            right += np.multiply(mean, load, out=mean)
-        self._overshoot[g, :, rows] = np.maximum(OUTWARD[:, None] * right[:, [0, -1]].T, 0.0)
-        # The share of each cell that goes to its right end. Outside the grid there is one end.
-        right *= np.concatenate([[0.0], 1 / np.diff(nodes), [0.0]])
-        np.minimum(np.maximum(right, 0.0, out=right), mass, out=right)
-        right[:, 0] = mass[:, 0]
-        mass -= right
-        np.add(right[:, :-1], mass[:, 1:], out=self.chains[g, rows])
+        loads = cells.loads(self.model.maps[g], self.nodes[rows])
+        self._overshoot[g, :, rows] = _share_out(moments, loads, self.nodes, self.chains[g, rows])
 
     def _check_states(self) -> None:
         states, ends = self.model.problem.states, self.nodes[[0, -1]]
@@ -123,3 +112,28 @@ class Chords:
         room = 1e-9 * (np.abs(self.nodes) + np.abs(ends[:, None]) + np.diff(self.nodes).min())
         if (self._overshoot > room)[:, closed].any():
             raise ValueError("states must hold every z that the maps and the noise can reach")
+
+
+@kernel
+def _share_out(moments: Array, loads: Array, nodes: Array, chain: Array) -> Array:
+    """Share each cell's mass between its ends so as to keep its mean. Return the overshoots."""
+    n = len(nodes)
+    overshoot, right = np.empty((2, len(chain))), np.empty(n + 1)
+    for i in range(len(chain)):
+        # E[z′ − the cell's left end; cell], and for the first cell from its right end
+        mass = moments[0, i]
+        right[0] = (loads[0, i] - nodes[0]) * mass[0]
+        for j in range(n):
+            right[j + 1] = (loads[0, i] - nodes[j]) * mass[j + 1]
+        for k in range(1, len(loads)):
+            load, mean = loads[k, i], moments[k, i]
+            for j in range(n + 1):
+                right[j] += load * mean[j]
+        overshoot[0, i], overshoot[1, i] = max(-right[0], 0.0), max(right[n], 0.0)
+        # The mass that goes to the right end. Outside the grid there is one end.
+        for j in range(n - 1):
+            right[j + 1] = min(max(right[j + 1] / (nodes[j + 1] - nodes[j]), 0.0), mass[j + 1])
+        right[0], right[n] = mass[0], 0.0
+        for j in range(n):
+            chain[i, j] = max(right[j] + mass[j + 1] - right[j + 1], 0.0)
+    return overshoot

@@ -125,7 +125,7 @@ class Line(Solution):
         below = Tangents(model, noises[0], nodes)
         if model.horizon is None:
             known, hint = functools.partial(self.minorants, 0), ceiling.policy[0]
-            tangents = below.stationary(payoffs(0, 1), known, hint, sweeps, slack)
+            tangents = below.stationary(payoffs(0, 1), known, hint, arrivals[0], sweeps, slack)
         else:
             tangents = below.backward(lambda t: payoffs(t, 1))
         line = Line(model, self.tails, nodes, self.floors, tangents, ceiling.continuation)

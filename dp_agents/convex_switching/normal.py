@@ -14,7 +14,8 @@ from dp_envs.checks import Array
 
 # Beyond so many deviations lies 1e-89. Leaving that out keeps slow subnormal numbers away.
 FAR = 20.0
-_PER_UNIT = 128
+# With these the polynomials are off by at most 2e-17.
+_PER_UNIT, _DEGREE = 128, 5
 
 
 def density(d: Array) -> Array:
@@ -23,7 +24,9 @@ def density(d: Array) -> Array:
 
 def _taylor() -> Array:
     d = (np.arange(FAR * _PER_UNIT + 1) + 0.5) / _PER_UNIT
-    terms = [(-1) ** k * eval_hermitenorm(k - 1, d) / math.factorial(k) for k in range(1, 8)]
+    terms = [
+        (-1) ** k * eval_hermitenorm(k - 1, d) / math.factorial(k) for k in range(1, _DEGREE + 1)
+    ]
     return np.column_stack([ndtr(-d), *(terms * density(d))])
 
 
@@ -44,8 +47,8 @@ def _add_masses(d: Array, shift: float, weights: Array, taylor: Array, total: Ar
             size = size if size < FAR else FAR
             k = np.uint32(size * _PER_UNIT)
             h = size - (k + 0.5) / _PER_UNIT
-            tail = taylor[k, 7]
-            for power in range(6, -1, -1):
+            tail = taylor[k, _DEGREE]
+            for power in range(_DEGREE - 1, -1, -1):
                 tail = tail * h + taylor[k, power]
             tails[j] = -tail if d[i, j] > shift else tail
         # Differences of the nearer tail keep their relative accuracy on both sides.

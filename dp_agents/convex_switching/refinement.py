@@ -104,7 +104,7 @@ class Search:
             bias = min(width / max(errors.cells.sum(), 1e-300), 4.0)
             need = _MARGIN * math.sqrt(bias * roots.sum() ** 3 / target)
             nodes = self._spread(roots, short, _next_count(n, need, most, short.any()))
-            slack = 0.02 * target
+            slack = 0.02 * max(target, roots.sum() ** 3 / len(nodes) ** 2)
         assert best is not None
         self.line, self.noises = best
 

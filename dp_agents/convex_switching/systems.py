@@ -7,6 +7,7 @@ residual is rounding. Otherwise the whole matrix is factorised.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -30,9 +31,12 @@ def policy_matrix(
     """Return one discounted step of `policy` over modes and nodes, given each map's block."""
     modes, n = policy.shape
     matrix = np.zeros((modes, n, modes, n))
-    for action, p, q in np.argwhere(model.onward):
-        weight, rows = scale * model.onward[action, p, q], (policy[p] == action)[:, None]
-        np.multiply(blocks[model.map_of[action]], weight, out=matrix[p, :, q], where=rows)
+    for p, actions in enumerate(policy):
+        changes = np.flatnonzero(np.diff(actions, prepend=-1, append=-1))
+        for first, last in itertools.pairwise(changes):
+            block, onward = blocks[model.map_of[actions[first]]], model.onward[actions[first], p]
+            for q in np.flatnonzero(onward):
+                np.multiply(block[first:last], scale * onward[q], out=matrix[p, first:last, q])
     return matrix.reshape(modes * n, -1)
 
 

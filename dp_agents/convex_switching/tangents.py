@@ -66,19 +66,23 @@ class Tangents:
         payoffs: Array,
         known: Callable[[Array], Array],
         hint: Array,
+        arrivals: Array,
         sweeps: int,
         slack: float,
     ) -> Array:
-        """Improve the minorants `known` at any points, trying the policy `hint` first."""
-        model, beta = self.model, self.model.problem.discount
+        """Improve the minorants `known` at any points, trying the policy `hint` first.
+
+        It stops once the gains of a sweep, weighted by the `arrivals`, are down to `slack`.
+        """
+        model = self.model
         lines, outer, tried = known(self.z), known(self._beyond), set()
         for sweep in range(1, sweeps + 1):
             outer, _ = highest(np.array([outer, lines[:, [0, -1]]]), self._beyond)
             continuation = self.expect(np.concatenate([outer[:, :1], lines, outer[:, 1:]], axis=1))
             better, policy = highest(payoffs + model.mix(continuation), self.z)
             old, new = height(lines, self.z), height(better, self.z)
-            gain = (new - old - ROUNDING * np.abs(new)).max()
-            if sweep == sweeps or (sweep > 1 and gain <= slack * (1 - beta)):
+            gain = np.vdot(np.abs(arrivals), np.maximum(new - old - ROUNDING * np.abs(new), 0.0))
+            if sweep == sweeps or (sweep > 1 and gain <= slack):
                 break
             # The plain iteration can cycle, so a node gives up its line only for a higher one.
             candidates, policy = [lines, better], hint if sweep == 1 else policy
