@@ -129,10 +129,10 @@ def solve(
     planes = Planes(known[0], np.zeros(known[0].shape[:-1]), z.mean(axis=0))
     kept, lifts = planes.at(z)
     for sweep in range(sweeps):
-        old, (tangents, later) = height(kept, z) + lifts, _backup(model, 0, planes, z, noise)
+        old, (tangents, ahead) = height(kept, z) + lifts, _backup(model, 0, planes, z, noise)
         # The plain iteration can cycle, so a node gives up its plane only for a higher one.
         kept = np.where((height(tangents, z) >= height(kept, z))[..., None], tangents, kept)
-        planes, lifts = stage(0, kept, later), later
+        planes, lifts = stage(0, kept, ahead), ahead
         report((sweep + 1) / sweeps)
         if np.abs(height(kept, z) + lifts - old).mean() <= 1e-4 * (1 - beta) * np.abs(old).mean():
             break

@@ -57,7 +57,8 @@ class Search:
         self.limits = np.array([problem.states.low[0], problem.states.high[0]])
         self.closed = self.limits[np.isfinite(self.limits)]
         self.axis, reach = _extent(model, self.start[:, 0])
-        self.probes = self._grid(np.linspace(*self.axis.of(reach), _FIRST))
+        low, high = self.axis.of(reach)
+        self.probes = self._grid(np.linspace(low, high, _FIRST))
         self.noises = self._noises(_FIRST)
         marks = np.array([self.probes[0], self.start[0, 0], self.probes[-1]])[:, None]
         self.line = Line.unsolved(model, tails(model, self.noises[1]), floors(model, marks))
@@ -103,7 +104,7 @@ class Search:
             report(min(0.95, math.sqrt(target / max(width, target))))
             bias = min(width / max(errors.cells.sum(), 1e-300), 4.0)
             need = _MARGIN * math.sqrt(bias * roots.sum() ** 3 / target)
-            nodes = self._spread(roots, short, _next_count(n, need, most, short.any()))
+            nodes = self._spread(roots, short, _next_count(n, need, most, bool(short.any())))
             slack = 0.02 * max(target, roots.sum() ** 3 / len(nodes) ** 2)
         assert best is not None
         self.line, self.noises = best

@@ -75,7 +75,8 @@ class Tangents:
         It stops once the gains of a sweep, weighted by the `arrivals`, are down to `slack`.
         """
         model = self.model
-        lines, outer, tried = known(self.z), known(self._beyond), set()
+        lines, outer = known(self.z), known(self._beyond)
+        tried: set[bytes] = set()
         for sweep in range(1, sweeps + 1):
             outer, _ = highest(np.array([outer, lines[:, [0, -1]]]), self._beyond)
             continuation = self.expect(np.concatenate([outer[:, :1], lines, outer[:, 1:]], axis=1))

@@ -72,7 +72,7 @@ class ConvexSwitching(Problem):
         self.z_dim = d = as_start(start).dim - self._modal
         if d == 0:
             raise ValueError(f"start must hold z and then the mode, not {start!r}")
-        goes_on = self.switches[:, self.live][:, :, self.live].any(axis=(1, 2))
+        goes_on = self.switches[:, self.live][:, :, self.live].sum(axis=(1, 2)) > 0
         self.maps, self.map_of = distinct_maps(maps, d, self.disturbance.dim, goes_on)
         """The distinct maps, and the one that each action uses."""
         if not callable(payoff):
