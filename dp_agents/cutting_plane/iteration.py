@@ -55,11 +55,11 @@ def policy_costs(sweeps: Sweeps, cuts: Cuts, first: int, x: Array) -> Array:
     steps = path_length(problem) - first
     for piece in np.array_split(x, math.ceil(len(x) * min(1, steps * problem.dim / 1e7))):
         noise = np.tile(problem.noise.mean, (len(piece), steps, 1))
-        costs.append(_path_costs(problem, first, sweeps.forward(cuts, first, piece, noise)))
+        costs.append(path_costs(problem, first, sweeps.forward(cuts, first, piece, noise)))
     return np.concatenate(costs)
 
 
-def _path_costs(problem: Convex, first: int, paths: Paths) -> Array:
+def path_costs(problem: Convex, first: int, paths: Paths) -> Array:
     n, steps, m = paths.controls.shape
     costs = np.zeros((n, steps + 1))
     for _, cost, columns in state_costs(problem, first, steps):

@@ -1,0 +1,22 @@
+import pytest
+
+from examples import leaderboard, regret_callback, teaching
+
+
+def test_a_model_and_a_function_enter_under_their_own_names():
+    result, env = leaderboard.main(timesteps=2048), "dp/Replacement-v0"
+    assert {row.agent for row in result.rows} == {"mine", "early", "planner"}
+    assert result.difference(env, "planner", "early").ci.lower > 0
+    assert result.row(env, "mine").regret.upper < 30
+
+
+def test_regret_falls_while_training():
+    regrets = [regret for _, regret in regret_callback.main(timesteps=20_000)]
+    assert regrets[-1] < regrets[0] / 2
+
+
+def test_each_aid_changes_what_is_learnt():
+    regrets = [each[0] for each in teaching.main(timesteps=200, seeds=1).values()]
+    assert len(set(regrets)) == 3
+    assert min(regrets) > 0
+    assert regrets == pytest.approx([5] * 3, abs=15)
