@@ -14,7 +14,7 @@ import numpy as np
 
 from dp_agents.bounds import Basis, Bounds
 from dp_agents.convex_grid.stage import Choice, Stage
-from dp_agents.numerics.grid import Grid
+from dp_agents.numerics.grid import Grid, require_finite
 from dp_agents.numerics.grid_agent import FINITE_NOISE, GridAgent, Guarantee, Sweep
 from dp_agents.numerics.node_mixture import Mixer
 from dp_agents.numerics.noise_rule import noise_rule
@@ -88,7 +88,8 @@ class ConvexGridAgent(GridAgent):
         below = regret = math.inf
         if shortfall is not None:
             below = np.maximum(shortfall, 0.0)
-            regret = 2 * total * np.maximum(error, np.abs(shortfall))
+            # The regret is at most error + shortfall, which (4.2) covers only if α ≥ ½.
+            regret = 2 * max(total, 1.0) * np.maximum(error, np.abs(shortfall))
         return Guarantee(below, error, regret, lipschitz, diameter, "Theorem 6")
 
     def _prepare(self) -> None:
@@ -99,8 +100,8 @@ class ConvexGridAgent(GridAgent):
     def _stage(self, t: int, x: Array) -> Stage:
         assert isinstance(self.problem, ControlAffine)
         stage = Stage(self.problem, self._grid, self._noise, t, x)
-        self._require_finite(stage.fixed_costs, x)
-        self._require_finite(stage.drifts + stage.gains.sum(axis=-1), x)
+        require_finite(self.problem, stage.fixed_costs, x)
+        require_finite(self.problem, stage.drifts + stage.gains.sum(axis=-1), x)
         return stage
 
     def _sweep(self, t: int, following: Array, previous: Sweep | None) -> Sweep:

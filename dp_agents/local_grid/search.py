@@ -5,7 +5,9 @@ orthogonal frame and shortens its step where nothing is better. The frame turns 
 round, since a fixed one stalls on a ridge that runs between its axes.
 """
 
+import copy
 from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 
@@ -43,25 +45,39 @@ class Search:
             frame = np.linalg.qr(rng.normal(size=(m, m)))[0] if turn % 2 else np.eye(m)
             self._frames.append(np.vstack([frame, -frame]))
 
+    def shares(self, count: int) -> list[Self]:
+        """Split the search into parts, each with its own candidates and length of step."""
+        parts = [copy.copy(self) for _ in range(count)]
+        for i, part in enumerate(parts):
+            part.candidates, part._frames = self.candidates[i::count], self._frames[i::count]
+            part._step = self._step / 2**i
+        return parts
+
     @property
-    def tries(self) -> int:
-        """How many actions one state tries in all."""
-        return len(self.candidates) + sum(map(len, self._frames))
+    def effort(self) -> int:
+        """The actions that one state tries. A poll counts twice, since its moves cannot be kept."""
+        return len(self.candidates) + 2 * sum(map(len, self._frames))
 
     @property
     def width(self) -> int:
         """The most actions that one state tries at once."""
         return max(map(len, [self.candidates, *self._frames]))
 
-    def best(self, scores: Array, score: Callable[[Array], Array]) -> tuple[Array, Array]:
+    def best(
+        self, scores: Array, score: Callable[[Array], Array], held: Array | None
+    ) -> tuple[Array, Array]:
         """Return each state's best action and its score, given the `scores` of the candidates.
 
-        `score` maps actions of shape (n, k, m) to shape (n, k).
+        `score` maps actions of shape (n, k, m) to shape (n, k). The result is no worse than the
+        actions `held`: a search that lost what it once found would make policy iteration cycle.
         """
         rows, pick = np.arange(len(scores)), scores.argmax(axis=1)
         actions, best = self.candidates[pick], scores[rows, pick]
         if not self._frames:
             return actions, best
+        if held is not None:
+            kept = score(held[:, None])[:, 0]
+            actions, best = np.where((kept > best)[:, None], held, actions), np.maximum(kept, best)
         step = np.full(len(rows), self._step)
         for frame in self._frames:
             polled = self._admissible(actions[:, None] + step[:, None, None] * frame)

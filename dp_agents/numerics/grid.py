@@ -20,6 +20,16 @@ def planning_box(problem: Problem) -> Region | None:
     return Region(low, high) if usable else None
 
 
+def require_finite(problem: Problem, results: Array, x: Array) -> None:
+    """Refuse NaN or infinity in `results`, which has a row for each state of `x`."""
+    if not np.isfinite(results).all():
+        state = x[np.isfinite(results).reshape(len(x), -1).all(axis=1).argmin()]
+        raise ValueError(
+            f"A reward or next state of {problem} is NaN or infinite at the state {state}. "
+            "Make the model finite there, or leave that state out of its domain"
+        )
+
+
 class Grid:
     """`nodes` per axis, but one per value of a whole-valued coordinate. The last axis runs fastest.
 

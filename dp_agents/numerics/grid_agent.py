@@ -15,7 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from dp_agents.agent import AGENTS, Agent, fitting
-from dp_agents.numerics.grid import Grid, planning_box
+from dp_agents.numerics.grid import Grid, planning_box, require_finite
+from dp_agents.numerics.node_mixture import Mixer
 from dp_agents.numerics.noise_rule import noise_rule
 from dp_envs import Ball, Problem, checks
 from dp_envs.checks import Array
@@ -28,6 +29,10 @@ _SETTLED = 1e-10
 # The default grid has the most nodes that take about this many mixtures in all, up to a limit.
 _WORK = 4e7
 _USUAL_SWEEPS = 8
+# Building and following the chain costs a sweep about as much as trying this many controls.
+_CHAIN_TRIES = 6
+# No default grid is laid if even the coarsest takes this many times `_WORK`.
+_PATIENCE = 100
 # Next states per call of the model.
 _BLOCK = 2**17
 
@@ -113,21 +118,28 @@ class GridAgent(Agent):
         )
         self._noise = noise_rule(law, points, self.seed)
         self._exact_noise = points == law.atoms
-        points, nodes = len(self._noise.weights), self.nodes
+        points, nodes, work = len(self._noise.weights), self.nodes, 0.0
         if nodes is None:
-            coarsest, free = Grid(problem, 2), max(d - len(problem.integers), 1)
-            work = (problem.horizon or _USUAL_SWEEPS) * points * tries * coarsest.size / 2**free
-            affordable = (_WORK / work / max(1, 2 ** (free - 3))) ** (1 / free)
-            most = finest[min(free, len(finest)) - 1]
-            nodes = max(int(min(affordable, most)) | 1, 9 if free <= 3 else 3)  # odd has a middle
+            free = max(d - len(problem.integers), 1)
+            tries = (problem.horizon or 0) * tries or _USUAL_SWEEPS * (tries + _CHAIN_TRIES)
+            # The work per node of the free axes. A cell has 2ᵈ corners to look at.
+            work = points * tries * Grid(problem, 2).size / 2 ** min(free, 3)
+            most = min((_WORK / work) ** (1 / free), finest[min(free, len(finest)) - 1])
+            nodes = max(int(most) | 1, 7 if free <= 3 else 3)  # an odd number has a middle
+            work *= nodes**free
         grid = Grid(problem, nodes if isinstance(nodes, int) else list(nodes))
-        others = [name for name in fitting(problem) if not issubclass(AGENTS[name], GridAgent)]
+        others = ", ".join(n for n in fitting(problem) if not issubclass(AGENTS[n], GridAgent))
         per_node = 8.0 * ((problem.horizon or 1) + 10 * d + 20) + 48.0 * points * (d + 1)
         checks.memory(
             f"A grid of {grid} with {points} noise point{'s' * (points > 1)}",
             min(grid.size, 1e300) * per_node,
-            f"Lower nodes, or take an agent that needs no grid: {', '.join(others)}",
+            f"Lower nodes, or take an agent that needs no grid: {others}",
         )
+        if work > _PATIENCE * _WORK:
+            raise ValueError(
+                f"Even a coarse grid of {grid} would take long on {problem}. Give nodes= to "
+                f"plan it anyway, or take an agent that needs no grid: {others}"
+            )
         self._grid = grid
 
     def _plan(self) -> dict[str, Any]:
@@ -139,7 +151,7 @@ class GridAgent(Agent):
         horizon, states = self.problem.horizon or 0, self._grid.states
         table, sweep = np.empty((horizon, len(states))), None
         table[-1] = self.problem.terminal_reward(states)
-        self._require_finite(table[-1], states)
+        require_finite(self.problem, table[-1], states)
         for t in reversed(range(horizon)):
             sweep = self._sweep(t, table[t], sweep)
             if t:
@@ -194,15 +206,6 @@ class GridAgent(Agent):
         chain.eliminate_zeros()
         return chain
 
-    def _require_finite(self, results: Array, x: Array) -> None:
-        """Refuse NaN or infinity in `results`, which has a row for each state of `x`."""
-        if not np.isfinite(results).all():
-            state = x[np.isfinite(results).reshape(len(x), -1).all(axis=1).argmin()]
-            raise ValueError(
-                f"A reward or next state of {self.problem} is NaN or infinite at the state "
-                f"{state}. Make the model finite there, or leave that state out of its domain"
-            )
-
     def _trapped(self, t: int, state: Array, fix: str) -> ValueError:
         when = f" at time {t}" if self.problem.horizon else ""
         return ValueError(
@@ -213,6 +216,11 @@ class GridAgent(Agent):
 
     def _following(self, t: int) -> Array:
         return self._table[t if self.problem.horizon else 0]
+
+    def _guide(self, t: int, x: Array) -> Array:
+        # Time 0 follows no step, so its values are not kept; those of time 1 stand in.
+        mixer = Mixer.within_cells(self._grid.counts, -self._following(max(t - 1, 0)))
+        return -mixer.mix(np.ascontiguousarray(self._grid.positions(x)))[0]
 
     def _error_terms(self, lipschitz: float | None) -> tuple[float, float, float]:
         """Return L, δ, and the sum of the discounts α + α² + … that are still to come."""
