@@ -28,7 +28,10 @@ def solve_as_written(problem, t, x, nodes, values, noise, accuracy=1e-8):
         room, cone = np.append(problem.actions.radius, np.zeros(m)), clarabel.SecondOrderConeT
     else:
         limits = np.vstack([np.eye(m), -np.eye(m)])
-        room, cone = np.append(problem.actions.high, -problem.actions.low), clarabel.NonnegativeConeT
+        room, cone = (
+            np.append(problem.actions.high, -problem.actions.low),
+            clarabel.NonnegativeConeT,
+        )
 
     settings = clarabel.DefaultSettings()
     settings.verbose = False

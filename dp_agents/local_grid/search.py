@@ -55,8 +55,8 @@ class Search:
 
     @property
     def effort(self) -> int:
-        """The actions that one state tries. A poll counts twice, since its moves cannot be kept."""
-        return len(self.candidates) + 2 * sum(map(len, self._frames))
+        """The actions that one state tries. A poll counts thrice, as its moves cannot be kept."""
+        return len(self.candidates) + 3 * sum(map(len, self._frames))
 
     @property
     def width(self) -> int:

@@ -60,6 +60,26 @@ class ControlAffine(Problem):
         ]
         """The control cost of each stage, or one for all."""
         self.stationary = self.stationary and len(self.control_costs) == 1
+        self._check_shapes()
+
+    def _check_shapes(self) -> None:
+        """Call each function once, since a wrong shape would otherwise broadcast in silence."""
+        d, m = self.dim, self.actions.dim
+        n = min({2, 3, 4} - {d, m})
+        x, w = np.tile(self.start.mean, (n, 1)), np.tile(self.noise.mean, (n, 1))
+        results = {
+            "drift": (self.drift(0, x, w), [(n, d)]),
+            "gain": (self.gain(0, x, w), [(n, d, m), (d, m), (1, d, m)]),
+            "state_cost": (self.state_cost(0, x), [(n,)]),
+        }
+        if self._terminal_cost is not None:
+            results["terminal_cost"] = self._terminal_cost(x), [(n,)]
+        for name, (result, shapes) in results.items():
+            if np.shape(result) not in shapes:
+                raise ValueError(
+                    f"{name} must return an array of shape {shapes[0]} for {n} states, "
+                    f"not {np.shape(result)}"
+                )
 
     def control_cost(self, t: int) -> Quadratic:
         return self.control_costs[t % len(self.control_costs)]
