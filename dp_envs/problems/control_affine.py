@@ -60,7 +60,9 @@ class ControlAffine(Problem):
         ]
         """The control cost of each stage, or one for all."""
         self.stationary = self.stationary and len(self.control_costs) == 1
-        self._check_shapes()
+        # A subclass with its own transition has checked its parts, and `gain` may be huge.
+        if type(self)._transition is ControlAffine._transition:
+            self._check_shapes()
 
     def _check_shapes(self) -> None:
         """Call each function once, since a wrong shape would otherwise broadcast in silence."""

@@ -24,7 +24,7 @@ _NORMS = {"mean": (1, "D"), "root mean square": (2, "o"), "largest": (np.inf, "s
 # The paper's nodes and noise points for the epidemic.
 _NODES, _NOISE_POINTS = 51, 1000
 # The rest of a regret is left out once the discount has fallen to this.
-_NEGLIGIBLE = 1e-3
+_NEGLIGIBLE = 1e-6
 
 
 def reproduce(
