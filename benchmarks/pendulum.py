@@ -16,7 +16,7 @@ from timing import report
 from evaluation import evaluate
 
 EPISODES = 50
-# RL Baselines3 Zoo raises the learning rate to this for Pendulum-v1, and keeps the other defaults.
+# Above SAC's default, since the training is short.
 LEARNING_RATE = 1e-3
 
 

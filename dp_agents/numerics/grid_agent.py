@@ -7,6 +7,7 @@ policy iteration: a *sweep* applies the operator, and the far cheaper chain is f
 
 import dataclasses
 import math
+import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -78,7 +79,7 @@ class GridAgent(Agent):
     nodes: int | Sequence[int] | None = None
     noise_points: int | None = None
     tolerance: float = 1e-6
-    sweeps: int = 200
+    sweeps: int = 1000
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -172,6 +173,13 @@ class GridAgent(Agent):
                 break
             self._report(math.log(min(residual / (size or residual), 1)) / math.log(_SETTLED))
             values = _follow(sweep, max(enough / 4, residual * 1e-2 / max(weight, 1.0)))
+        if residual > enough:
+            warnings.warn(
+                f"{self.name} stopped after {done} sweeps, with values still changing by "
+                f"{residual:.2g}. Raise sweeps, or the tolerance",
+                RuntimeWarning,
+                stacklevel=2,
+            )
         self._table = self._settle(sweep.values, change)[None]
         return {
             "sweeps": done,

@@ -145,6 +145,7 @@ def regulator(seed, noise=None, discount=0.8):
     return problem, lambda x: -np.vecdot(x @ P, x) - constant, 2**1.5 * np.linalg.norm(P, 2)
 
 
+@pytest.mark.filterwarnings("ignore:convex-grid stopped")
 @given(seeds, st.integers(2, 12), st.sampled_from([1, 2, 200]), st.sampled_from([0.3, 0.8, 0.99]))
 def test_theorem_4_and_a_bound_that_survives_early_stopping(seed, nodes, sweeps, discount):
     problem, optimum, lipschitz = regulator(seed, discount=discount)

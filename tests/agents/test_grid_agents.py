@@ -73,7 +73,7 @@ def test_any_number_of_threads_gives_the_same_plan(kind, monkeypatch):
     problem, values = make_problem("dp/LinearQuadratic-v0", {"control_cost": 0.5}), []
     for threads in "13":
         monkeypatch.setenv("NUMBA_NUM_THREADS", threads)
-        values.append(kind(nodes=11).plan(problem).value(np.eye(3) / 3))
+        values.append(kind(nodes=9).plan(problem).value(np.eye(3) / 3))
     np.testing.assert_array_equal(*values)
 
 

@@ -151,7 +151,11 @@ def one_step(reward, actions):
         (lambda x, u: np.cos(9 * (u - x)[:, 0]) - (u - x)[:, 0] ** 2, Box(-2, 2), [0.7]),
         (lambda x, u: u[:, 0], Intervals(lambda x: (-x, x**2)), [0.49]),
         (lambda x, u: u @ [3, -4, 12], Ball(1.3, 3), [0.3, -0.4, 1.2]),
-        (lambda x, u: -abs(u @ [1, -2]) - (u[:, 1] - 0.3) ** 2, Box(-1, [1, 1]), [0.6, 0.3]),
+        (
+            lambda x, u: -abs(u @ [1, -1]) - 30 * (u @ [1, 1] - 0.3) ** 2,
+            Box(-1, [1, 1]),
+            [0.15] * 2,
+        ),
     ],
     ids=["many peaks", "limits that move", "on a sphere", "along a ridge"],
 )
@@ -170,16 +174,18 @@ def test_stages_that_share_a_search_lose_little():
 def test_an_undiscounted_problem_that_ends():
     # At the best speed, 1, a unit of distance costs 1 in time and 1 in effort.
     problem = Problem(
-        transition=lambda t, x, u, w: x + 0.01 * u,
-        reward=lambda t, x, u: -0.01 * (1 + u[:, 0] ** 2),
+        transition=lambda t, x, u, w: x + 0.05 * u,
+        reward=lambda t, x, u: -0.05 * (1 + u[:, 0] ** 2),
         ends=lambda t, x, u, w, y: y[:, 0] >= 1,
         actions=Box(-2, 2),
         start=[0.0],
         domain=(0, 1),
     )
-    agent = LocalGridAgent(nodes=201).plan(problem)
+    agent = LocalGridAgent(nodes=41).plan(problem)
     assert agent.value([0.25]) == pytest.approx(-1.5, abs=1e-3)
     assert agent.stats["stopped"] == "tolerance"
+    with pytest.warns(RuntimeWarning, match="Raise sweeps"):
+        assert LocalGridAgent(nodes=41, sweeps=2).plan(problem).stats["stopped"] == "sweeps"
 
 
 def test_a_jump_process_without_uniforms():
@@ -256,7 +262,6 @@ def test_the_guide_takes_the_luck_out_of_returns(name):
         ).returns
         for luck in (None, variate(problem, [agent], rng))
     )
-    print(plain.var() / steady.var())
     assert plain.var() > 100 * steady.var()
     assert steady.mean() == pytest.approx(agent.value(x[0]), abs=steady.std() / 4 + 0.005)
 
