@@ -35,11 +35,7 @@ _CORNER_DIM = 8
 class ConvexGridAgent(GridAgent):
     """Yang's convex operator, for linear-convex and control-affine problems.
 
-    Args:
-        nodes: per axis, or a list with a number for each; by default as many as take seconds.
-        noise_points: noise with more values than this is replaced by a quadrature rule.
-        tolerance: stop once the values are this near the fixed point, relative to the largest.
-        sweeps: the most sweeps over the nodes, if there is no horizon.
+    It takes `nodes` per axis, and the other options of `GridAgent`.
     """
 
     name = "convex-grid"

@@ -34,11 +34,9 @@ _LONG_HORIZON, _SHARES = 100, 7
 class LocalGridAgent(GridAgent):
     """Yang's local operator, for any problem with a box for its planning domain.
 
+    It takes `nodes` per axis, and the other options of `GridAgent`.
+
     Args:
-        nodes: per axis, or a list with a number for each; by default as many as take seconds.
-        noise_points: noise with more values than this is replaced by a quadrature rule.
-        tolerance: stop once the values are this near the fixed point, relative to the largest.
-        sweeps: the most sweeps over the nodes, if there is no horizon.
         action_points: how many continuous actions the global search tries. If it is given,
             the stages of a long horizon do not share their search.
         confine: whether to rule out controls that can leave the domain, as the paper does.

@@ -26,7 +26,7 @@ class Search:
         self._round = isinstance(actions, Ball)
         self._frames: list[Array] = []
         if isinstance(actions, Finite):
-            self.candidates = np.arange(actions.n)
+            self.candidates: Array = np.arange(actions.n)
             return
         (m,), rng = actions.shape, np.random.default_rng(seed)
         points = points or _DEFAULT_POINTS[min(m, 3) - 1]

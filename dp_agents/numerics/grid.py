@@ -58,7 +58,7 @@ class Grid:
 
     @cached_property
     def states(self) -> Array:
-        axes = [np.linspace(*ends, n) for *ends, n in zip(*self.box, self.shape, strict=True)]
+        axes = [np.linspace(a, b, n) for a, b, n in zip(*self.box, self.shape, strict=True)]
         return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(self.size, -1)
 
     @property

@@ -74,7 +74,14 @@ class Guarantee(NamedTuple):
 
 @dataclasses.dataclass(kw_only=True, eq=False)
 class GridAgent(Agent):
-    """A planner that keeps values at the nodes of a grid."""
+    """A planner that keeps values at the nodes of a grid.
+
+    Args:
+        nodes: per axis, or a list with a number for each; by default as many as take seconds.
+        noise_points: noise with more values than this is replaced by a quadrature rule.
+        tolerance: stop once the values are this near the fixed point, relative to the largest.
+        sweeps: the most sweeps over the nodes, if there is no horizon.
+    """
 
     nodes: int | Sequence[int] | None = None
     noise_points: int | None = None
@@ -173,6 +180,7 @@ class GridAgent(Agent):
                 break
             self._report(math.log(min(residual / (size or residual), 1)) / math.log(_SETTLED))
             values = _follow(sweep, max(enough / 4, residual * 1e-2 / max(weight, 1.0)))
+        assert sweep is not None
         if residual > enough:
             warnings.warn(
                 f"{self.name} stopped after {done} sweeps, with values still changing by "

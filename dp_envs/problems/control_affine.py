@@ -69,7 +69,7 @@ class ControlAffine(Problem):
         d, m = self.dim, self.actions.dim
         n = min({2, 3, 4} - {d, m})
         x, w = np.tile(self.start.mean, (n, 1)), np.tile(self.noise.mean, (n, 1))
-        results = {
+        results: dict[str, tuple[Array, list[tuple[int, ...]]]] = {
             "drift": (self.drift(0, x, w), [(n, d)]),
             "gain": (self.gain(0, x, w), [(n, d, m), (d, m), (1, d, m)]),
             "state_cost": (self.state_cost(0, x), [(n,)]),
