@@ -7,8 +7,9 @@ from dp_envs.problems.base import Problem
 from dp_envs.problems.control_affine import ControlAffine
 from dp_envs.problems.convex import LinearConvex, MonotoneConvex
 from dp_envs.problems.costs import ConvexCost, OneNorm, Quadratic
+from dp_envs.problems.density import Density
 from dp_envs.problems.jump import JumpProcess
-from dp_envs.problems.laws import LogNormal, Normal, Rademacher, Table, Uniform
+from dp_envs.problems.laws import Exponential, LogNormal, Normal, Rademacher, Table, Uniform
 from dp_envs.problems.matrices import LinearMap
 from dp_envs.problems.reference import Lipschitz, Lyapunov, Piece
 from dp_envs.vector import make_vec_env
@@ -18,6 +19,8 @@ __all__ = [
     "Box",
     "ControlAffine",
     "ConvexCost",
+    "Density",
+    "Exponential",
     "Finite",
     "Intervals",
     "JumpProcess",

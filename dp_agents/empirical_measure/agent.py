@@ -194,6 +194,9 @@ class EmpiricalMeasureAgent(Agent):
     def _values(self, t: int, x: Array) -> Array:
         return self._solved.decide(x)[1]
 
+    def _guide(self, t: int, x: Array) -> Array:
+        return self._solved.guide(x)
+
     def _bounds(self, t: int, x: Array) -> Bounds:
         plan, problem = self._solved, self._process
         upper = guarantees.magnitude(problem, x)

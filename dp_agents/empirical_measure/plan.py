@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dp_agents.empirical_measure import search, solvers
+from dp_agents.empirical_measure.guide import Guide
 from dp_agents.empirical_measure.measure import contains
 from dp_agents.empirical_measure.model import Truncated
 from dp_agents.numerics.finite_model import FiniteModel
@@ -45,6 +46,10 @@ class Plan:
     @functools.cached_property
     def grid(self) -> Array:
         return search.action_grid(self.model.problem.actions, self.intervals)
+
+    @functools.cached_property
+    def guide(self) -> Guide:
+        return Guide(self.model.measure.points, self.known.values, self.model.atoms)
 
     @property
     def as_published(self) -> bool:

@@ -1,4 +1,4 @@
-"""The best action at a state: on the finite sets A_δ(x) of Definition 4.7, and between their points.
+"""The best action at a state: on the finite sets A_δ(x) of Definition 4.7, and in between.
 
 One even grid of the action space serves every state, since the problem maps that space onto each
 state's own controls. Refinement then closes in on the best grid point, a coordinate at a time.

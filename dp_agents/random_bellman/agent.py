@@ -16,6 +16,7 @@ import numpy as np
 from dp_agents.agent import Agent
 from dp_agents.numerics.finite_model import METHODS
 from dp_agents.random_bellman.bellman import Operator
+from dp_agents.random_bellman.guide import Guide
 from dp_agents.random_bellman.points import SAMPLERS, Sample, draw, level_sizes
 from dp_agents.random_bellman.solver import Solver
 from dp_envs import Finite, Problem, checks
@@ -25,7 +26,7 @@ from dp_envs.problems.density import Density
 
 # An expectation that rests on fewer effective points than this is little more than a guess.
 _COLLAPSE = 10.0
-_STARTS = 16
+_STARTS, _GUIDE_POINTS = 16, 1024
 
 
 @dataclasses.dataclass(kw_only=True, eq=False)
@@ -122,6 +123,7 @@ class RandomBellmanAgent(Agent):
         solver = Solver(problem, self.normalised, self.method, self.tolerance, 1e9 * self.memory)
         starts = problem.start.sample(np.random.default_rng(self.seed), _STARTS)
         self._plans: list[tuple[Sample, Array]] = []
+        self._guides: dict[int, Guide] = {}
         errors = []
         for i in range(self.replications):
             self._plans.append(self._replicate(solver, i))
@@ -194,6 +196,12 @@ class RandomBellmanAgent(Agent):
     def _values(self, t: int, x: Array) -> Array:
         return self._action_values(t, x).max(axis=2).mean(axis=0)
 
+    def _guide(self, t: int, x: Array) -> Array:
+        if t not in self._guides:
+            points = self._plans[0][0].points[:_GUIDE_POINTS]
+            self._guides[t] = Guide(self.problem, t, points, self._applied(t, points, 0)[1])
+        return self._guides[t](x)
+
     def _arrays(self) -> dict[str, Array]:
         return {
             f"{name}/{i}": array
@@ -202,7 +210,7 @@ class RandomBellmanAgent(Agent):
         }
 
     def _restore(self, arrays: Mapping[str, Array]) -> None:
-        self._plans = []
+        self._plans, self._guides = [], {}
         for i in range(self.replications):
             points = checks.array("points", arrays[f"points/{i}"], None, self.problem.dim)
             n, stages = checks.integer("points", len(points)), self.problem.horizon or 1

@@ -206,7 +206,7 @@ def line(arrivals=1.0, patience=0.0, alpha=1.0):
         cost_rate=lambda x, a: 2 * x[:, 0] + PRICES[a],
         discount_rate=alpha,
         jump_density=lambda x, a, y: (
-            arrivals * (y.T == x + 1) + down(x, a)[:, None] * (y.T == x - 1)
+            arrivals * (x + 1 == y.T) + down(x, a)[:, None] * (x - 1 == y.T)
         ),
         reference=lambda k: [Piece(i) for i in range(k + 1)],
         # An arrival raises w² by 2w + 1, and 2λw ≤ ρw² + λ²/ρ.
