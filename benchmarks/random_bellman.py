@@ -18,7 +18,7 @@ DRIFT, SPREAD, OVERHAUL_COST = 0.1, 0.15, 1.0
 PEER_METHODS = {
     "value iteration": {"method": "value_iteration", "max_iter": 1000},
     "policy iteration": {"method": "policy_iteration"},
-    **{f"modified, k = {k}": {"method": "modified_policy_iteration", "k": k} for k in (5, 10, 20)},
+    **{f"modified, k = {k}": {"method": "modified_policy_iteration", "k": k} for k in (2, 5, 20)},
 }
 
 

@@ -62,8 +62,8 @@ class Pairs:
 
     def __getitem__(self, pairs: Array) -> Any:
         """Return the kernel's rows for increasing `pairs`, sparse if that saves much."""
-        places = np.searchsorted(self.spreading, pairs)
-        spreads = np.append(self.spreading, -1)[places] == pairs
+        places = self.spreading.searchsorted(pairs)
+        spreads = self.spreading.searchsorted(pairs, "right") > places
         places, atoms, n = places[spreads], self.to_atoms.shape[1], len(self.weights)
         block = self.scales[places, None] * self.densities[places] * self.weights
         if len(pairs) * n <= max(2 * block.size, _BLOCK):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dgesv
 
 from dp_agents.empirical_measure.model import Pairs, Truncated
 from dp_agents.numerics.finite_model import FiniteModel, Solution
@@ -70,7 +71,7 @@ def _howard(model: FiniteModel) -> Array:
     """Return the values after some steps of policy iteration with exact evaluation."""
     identity, policy = np.eye(len(model.counts)), model.greedy(model.rewards)
     for _ in range(_HOWARD_STEPS):
-        values = np.linalg.solve(identity - model.kernel[policy], model.rewards[policy])
+        values = dgesv(identity - model.kernel[policy], model.rewards[policy])[2]
         before, policy = policy, model.greedy(model.rewards + model.kernel @ values)
         if (policy == before).all():
             break

@@ -99,8 +99,7 @@ class FiniteModel:
 
     def greedy(self, q: Array) -> Array:
         """Return each state's first pair with the greatest entry of `q`."""
-        winners = np.flatnonzero(q == self.best(q)[self.states])
-        return winners[np.searchsorted(winners, self.first)]
+        return self._attaining(q, self.best(q))
 
     def bellman_operator(self, values: Array) -> Array:
         return self.best(self.rewards + self.kernel @ values)
@@ -134,24 +133,24 @@ class FiniteModel:
             iterations += 1
             q = self.rewards + self.kernel @ values if values.any() else self.rewards
             improved = self.best(q)
-            if not np.isfinite(improved).all():
+            noise = _ROUNDING * max(_size(improved), _size(values))
+            if not noise < np.inf:
                 raise ValueError("The values are not finite: the kernel holds NaN or infinity")
-            noise = _ROUNDING * max(np.abs(values).max(), np.abs(improved).max())
-            gain = q - values[self.states]
+            gain = q - values.repeat(self.counts)
             low, high = self.best((gain - noise) / leak).min(), ((gain + noise) / leak).max()
             floor = q + low * reach
-            lower, upper = self.best(floor) - noise, self.best(q + high * reach) + noise
-            found = Solution(lower, upper, self.greedy(floor), iterations)
+            lower, upper = self.best(floor), self.best(q + high * reach)
+            error, residual = (upper - lower).max() / 2 + noise, improved - values
             if watch is not None:
-                watch(found.error)
-            residual = improved - values
-            settled = np.abs(residual).max() <= 4 * noise
-            if found.error <= tolerance or settled or iterations >= max_iterations:
-                return found
+                watch(float(error))
+            # Once the residual is mere rounding, further iterations cannot narrow the bound.
+            if error <= tolerance or iterations >= max_iterations or _size(residual) <= 4 * noise:
+                policy = self._attaining(floor, lower)
+                return Solution(lower - noise, upper + noise, policy, iterations)
             if method == "value":
                 values = improved
                 continue
-            policy = self.greedy(q)
+            policy = self._attaining(q, improved)
             rows = self.kernel[policy]
             if method == "modified":
                 values = improved
@@ -163,15 +162,19 @@ class FiniteModel:
                 enough = max(rough, tolerance * leak.min() / 2, noise)
                 values = values + _discounted_sum(rows, residual, enough)
 
+    def _attaining(self, q: Array, best: Array) -> Array:
+        (winners,) = (q == best.repeat(self.counts)).nonzero()
+        return winners[winners.searchsorted(self.first)]
+
     def _contraction(self) -> tuple[Array, Array]:
         """Return Pu and u − Pu > 0 for each pair, for weights u in which T contracts."""
         weights, growth = np.ones(len(self.counts)), np.inf
         reach = self.kernel @ weights if self._row_sums is None else self._row_sums
-        if not (reach[self._allowed] >= 0).all():
-            raise ValueError("kernel must be non-negative, and hold no NaN")
         for sweep in range(_WEIGHT_SWEEPS):
             reach = np.where(self._allowed, reach, 0.0)
-            leak = weights[self.states] - reach
+            if not reach.min() >= 0:
+                raise ValueError("kernel must be non-negative, and hold no NaN")
+            leak = weights.repeat(self.counts) - reach
             if leak.min() > (0.1 if sweep else 1e-13):
                 return reach, leak
             # A row that sums to 1 or more is harmless if every policy's lifetime is finite.
@@ -189,6 +192,10 @@ class FiniteModel:
 
 class NoContractionError(ValueError):
     """No weights were found in which the Bellman operator contracts."""
+
+
+def _size(values: Array) -> float:
+    return float(np.abs(values).max())
 
 
 def _discounted_sum(rows: Any, rewards: Array, residual: float) -> Array:
