@@ -34,7 +34,7 @@ _MODELS = {
 _FEWEST_POINTS, _PROBES, _CYCLES = 64, 256, 2**15
 _GRID_NOISE = (16, 32, 128, 512)
 # A grid is not tried if it would take more than this many times the budget.
-_PATIENCE = 3.0
+_PATIENCE = 2.0
 _COLOURS = {"sobol": "#0072b2", "halton": "#009e73", "iid": "#d55e00"}
 
 
@@ -97,7 +97,9 @@ class Study:
         for noise in _GRID_NOISE:
             nodes = 2
             while (spent := self._grid(nodes, noise).seconds) <= budget:
-                finer = nodes + math.ceil(nodes / 4)
+                # Time grows about as the nodes do, so aim straight at most of the budget.
+                affordable = nodes * (0.8 * budget / spent) ** (1 / self.problem.dim)
+                finer = max(nodes + math.ceil(nodes / 4), min(int(affordable), 8 * nodes))
                 if spent * (finer / nodes) ** self.problem.dim > _PATIENCE * budget:
                     break
                 nodes = finer
@@ -144,7 +146,7 @@ def reproduce(
 ) -> Reproduction:
     """Measure errors up to `points` and `dimension`, each over `repeats` seeds."""
     points = checks.integer("points", points, least=2 * _FEWEST_POINTS)
-    repeats = checks.integer("repeats", (16 if full else 4) if repeats is None else repeats)
+    repeats = checks.integer("repeats", (16 if full else 3) if repeats is None else repeats)
     dimension = checks.integer("dimension", dimension, least=2)
     sizes = [points >> k for k in reversed(range((points // _FEWEST_POINTS).bit_length()))]
     report = progress or (lambda task, share: None)
