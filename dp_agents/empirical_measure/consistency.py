@@ -58,7 +58,9 @@ def spread_of(rows: Array, n: int) -> Array:
 def _quadrature_error(densities: Array, weights: Array) -> Array:
     """The variation between neighbours limits it on a line, and the variance in a box."""
     variation = np.abs(np.diff(densities)) @ np.maximum(weights[1:], weights[:-1])
-    return np.minimum(2 * variation, 5 * np.sqrt(densities**2 @ weights**2))
+    seen = np.minimum(2 * variation, 5 * np.sqrt(densities**2 @ weights**2))
+    # Jumps that reach no point may all land between two, as those upwards from the top one do.
+    return np.where(densities.any(axis=1), seen, (densities * weights).max(initial=0.0))
 
 
 def _check_jumps(

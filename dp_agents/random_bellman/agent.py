@@ -18,7 +18,7 @@ from dp_agents.numerics.finite_model import METHODS
 from dp_agents.random_bellman.bellman import Operator
 from dp_agents.random_bellman.guide import Guide
 from dp_agents.random_bellman.points import SAMPLERS, Sample, draw, level_sizes
-from dp_agents.random_bellman.solver import Solver
+from dp_agents.random_bellman.solver import Coverage, Solver
 from dp_envs import Finite, Problem, checks
 from dp_envs.checks import Array
 from dp_envs.problems.base import by_time
@@ -135,7 +135,7 @@ class RandomBellmanAgent(Agent):
             "fixed_point_error": max(errors),
             "densities": solver.densities,
             "products": solver.products,
-            "effective_sample_size": self._review(solver.quality),
+            "effective_sample_size": self._review(solver.coverage),
         }
 
     def _replicate(self, solver: Solver, i: int) -> tuple[Sample, Array]:
@@ -149,27 +149,33 @@ class RandomBellmanAgent(Agent):
             return samples[-1], solver.multigrid(samples, progress)
         return samples[0], solver.backward(samples[0], progress)
 
-    def _review(self, quality: list[tuple[float, float, float]]) -> dict[str, float] | None:
+    def _review(self, coverage: list[Coverage]) -> dict[str, float] | None:
         """Warn if the points do not represent the density, and return the effective sizes."""
-        if not quality:
+        if not coverage:
             return None
-        least, median, mass = np.transpose(quality)
+        problem, doubt = self.problem, None
+        least, median, mass, log_mass = np.transpose(coverage)
         surplus = np.abs(mass - 1) - 4 / np.sqrt(np.maximum(median, 1.0))
+        steps = min(problem.horizon or math.inf, 1 / max(1 - problem.discount, 1e-3))
         if median.min() < _COLLAPSE:
-            warnings.warn(
-                f"The effective sample size has collapsed on {self.problem}: a typical expectation "
+            doubt = (
+                f"The effective sample size has collapsed on {problem}: a typical expectation "
                 f"rests on {median.min():.2g} of {self.points} points, so values, actions and "
-                "stderr are unreliable. Raise points, or sample closer to where the state goes",
-                RuntimeWarning,
-                stacklevel=4,
+                "stderr are unreliable. Raise points, or sample closer to where the state goes"
             )
         elif surplus.max() > 0.05:
-            warnings.warn(
-                f"The density of {self.problem} integrates to {mass[surplus.argmax()]:.3g} over "
-                "the points, not 1: check log_pdf, and that sampling reaches every next state",
-                RuntimeWarning,
-                stacklevel=4,
+            doubt = (
+                f"The density of {problem} integrates to {mass[surplus.argmax()]:.3g} over the "
+                "points, not 1: check log_pdf, and that sampling reaches every next state"
             )
+        elif not self.normalised and steps * log_mass.max() > math.log(2):
+            doubt = (
+                f"The plain operator's weights on {problem} sum to as much as "
+                f"{np.exp(log_mass.max()):.3g}, which compounds from step to step and can inflate "
+                "the values without limit: set normalised=True"
+            )
+        if doubt:
+            warnings.warn(doubt, RuntimeWarning, stacklevel=4)
         return {"least": float(least.min()), "median": float(median.min())}
 
     def _applied(self, t: int, x: Array, replication: int) -> tuple[Operator, Array]:

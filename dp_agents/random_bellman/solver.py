@@ -8,7 +8,7 @@ the self-approximating formula carries each solution to the next sample as its s
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,15 @@ _SAMPLING_ERROR = 0.01
 Progress = Callable[[float], None]
 
 
+class Coverage(NamedTuple):
+    """How well the points represent one action's rows: their effective sizes and plain sums."""
+
+    least_size: float
+    median_size: float
+    median_mass: float
+    greatest_log_mass: float
+
+
 @dataclasses.dataclass
 class Solver:
     """Solves one problem on any samples, and keeps the records of all of them."""
@@ -37,8 +46,8 @@ class Solver:
     levels: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     densities: int = 0
     products: int = 0
-    quality: list[tuple[float, float, float]] = dataclasses.field(default_factory=list)
-    """Of each action at each stage: the least and median effective size, and the median mass."""
+    coverage: list[Coverage] = dataclasses.field(default_factory=list)
+    """One for each action at each stage."""
 
     def backward(self, sample: Sample, progress: Progress) -> Array:
         """Return the values at the points for the times 1 to the horizon."""
@@ -83,8 +92,9 @@ class Solver:
         """Record how well the rows of an operator that has been applied are covered by points."""
         for rows in operator.rows:
             if len(sizes := rows.effective[rows.live]):
-                mass = np.median(np.exp(rows.log_mass[rows.live]))
-                self.quality.append((float(sizes.min()), float(np.median(sizes)), float(mass)))
+                logs = rows.log_mass[rows.live]
+                mass = np.exp(np.median(logs))
+                self.coverage.append(Coverage(sizes.min(), np.median(sizes), mass, logs.max()))
 
     def _fixed_point(
         self, sample: Sample, coarse: tuple[Sample, Array] | None, progress: Progress | None

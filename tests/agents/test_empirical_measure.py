@@ -9,11 +9,12 @@ from scipy.stats import wasserstein_distance
 
 from dp_agents import load_agent
 from dp_agents.empirical_measure import EmpiricalMeasureAgent
+from dp_agents.empirical_measure.guide import Guide
 from dp_agents.empirical_measure.measure import SAMPLERS, empirical_measure, wasserstein
 from dp_agents.local_grid import LocalGridAgent
 from dp_envs import Piece
 from dp_envs.registry import make_problem
-from evaluation import evaluate
+from evaluation import certify, evaluate
 from evaluation.papers.anselmi import policy_cost
 
 QUEUE, MAINTENANCE = "dp/ServiceQueue-v0", "dp/Maintenance-v0"
@@ -61,6 +62,22 @@ def test_the_policy_earns_the_optimum_of_maintenance():
     problem = make_problem(MAINTENANCE, {})
     result = evaluate(EmpiricalMeasureAgent(samples=32).plan(problem), problem, episodes=5000)
     assert abs(result.mean - problem.optimal_value([0.0])) < 3.5 * result.stderr
+
+
+@both
+def test_the_guide_removes_nearly_all_of_the_noise(id):
+    problem = make_problem(id, {})
+    agent = EmpiricalMeasureAgent(samples=32).plan(problem)
+    plain = evaluate(agent, problem, episodes=500)
+    assert certify(agent, problem, episodes=500).width < 0.4 * plain.stderr
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_the_guide_keeps_an_atoms_value_to_itself(dim):
+    points = np.array([[0.5], [0.0], [1.0], [0.25]]).repeat(dim, axis=1)
+    guide = Guide(points, np.array([7.0, 9.0, 2.0, 2.0]), atoms=2)
+    x = np.array([[0.0], [1e-9], [0.5], [0.51], [3.0]]).repeat(dim, axis=1)
+    assert guide(x).tolist() == [9, 2, 7, 2, 2]
 
 
 @both
