@@ -17,7 +17,7 @@ offers = JumpProcess(
     cost_rate=lambda x, u: (u**2 - x)[:, 0],
     discount_rate=0.2,
     # The same jumps as a density: a row for each x, and a column for each y.
-    jump_density=lambda x, u, y: u * (y.T > x),
+    jump_density=lambda x, u, y: u * (x < y.T),
     reference=[Piece(0.0, 1.0)],
     actions=Box(0.0, 2.0),
     start=[0.0],

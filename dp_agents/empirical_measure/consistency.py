@@ -5,6 +5,7 @@ compared at a spread of states and controls, with an allowance for the compariso
 """
 
 import weakref
+from typing import Any
 
 import numpy as np
 
@@ -68,8 +69,8 @@ def _check_jumps(
 ) -> None:
     """Compare the shares of jumps that land in Sₖ below each quartile, and at all."""
     levels = np.tile((np.arange(_DRAWS) + 0.5) / _DRAWS, (model.problem.noise.dim - 2, 1))
-    rows = (np.repeat(row[None], _DRAWS, axis=0) for row in (x, u))
-    y = model.problem.jump(*rows, rng.permuted(levels, axis=1).T)
+    states, controls = (np.repeat(row[None], _DRAWS, axis=0) for row in (x, u))
+    y = model.problem.jump(states, controls, rng.permuted(levels, axis=1).T)
     cuts = np.sort(y, axis=0)[np.arange(1, 4) * _DRAWS // 4]
     cuts = np.vstack([cuts + 1e-9 * np.abs(cuts), np.full(len(x), np.inf)])[:, None]
     near = [p for p in model.pieces if (p.high >= y.min(0)).all() and (p.low <= y.max(0)).all()]
@@ -84,7 +85,7 @@ def _check_jumps(
 def _check_constants(model: Truncated, x: Array, u: Array, densities: Array) -> None:
     """Test the declared suprema. The slopes and the drift are taken on trust."""
     problem, costs = model.problem, np.abs(model.costs(x, u))
-    claims = {}
+    claims: dict[str, tuple[Any, Any]] = {}
     if lyapunov := problem.lyapunov:
         weights = lyapunov.weight(x)
         claims |= {

@@ -110,7 +110,7 @@ class Rows:
         logs, summary = self._log_pdf(states), np.empty((len(states), 2))
         if len(logs) < len(states):
             logs = logs.repeat(len(states), axis=0)
-        normalise(np.require(logs, requirements="CW"), log_weights, out, summary)
+        normalise(np.require(logs, requirements=("C", "W")), log_weights, out, summary)
         self._require(summary[:, 0] < np.inf, "log_pdf must not be NaN or +inf", states)
         self.log_mass[states], self.effective[states] = summary.T
         for i in np.flatnonzero(summary[:, 1] == 0):
@@ -173,7 +173,7 @@ class Operator:
         return FiniteModel(self.rewards.ravel(), self, len(self.rows), row_sums)
 
     def __matmul__(self, values: Array) -> Array:
-        values, future = np.require(values, float, "CW"), np.zeros(self.rewards.shape)
+        values, future = np.require(values, float, ("C", "W")), np.zeros(self.rewards.shape)
         for action, rows in enumerate(self.rows):
             future[rows.live, action] = rows.expect(values, rows.live)
         return future.ravel()
@@ -183,7 +183,7 @@ class Operator:
         chosen = [rows.live[policy[rows.live] == action] for action, rows in enumerate(self.rows)]
 
         def apply(values: Array) -> Array:
-            values, future = np.require(values, float, "CW"), np.zeros(len(policy))
+            values, future = np.require(values, float, ("C", "W")), np.zeros(len(policy))
             for rows, states in zip(self.rows, chosen, strict=True):
                 future[states] = rows.expect(values, states)
             return future

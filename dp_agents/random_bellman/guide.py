@@ -34,7 +34,8 @@ class Ridge(NamedTuple):
         return cls(direction, knots, heights)
 
     def __call__(self, x: Array) -> Array:
-        return np.interp(np.dot(x, self.direction), self.knots, self.heights)
+        along: Array = np.dot(x, self.direction)
+        return np.interp(along, self.knots, self.heights)
 
 
 class Guide:
