@@ -12,6 +12,7 @@ from dp_envs.problems.jump import JumpProcess
 from dp_envs.problems.laws import Exponential, LogNormal, Normal, Rademacher, Table, Uniform
 from dp_envs.problems.matrices import LinearMap
 from dp_envs.problems.reference import Lipschitz, Lyapunov, Piece
+from dp_envs.problems.switching import ConvexSwitching
 from dp_envs.vector import make_vec_env
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Box",
     "ControlAffine",
     "ConvexCost",
+    "ConvexSwitching",
     "Density",
     "Exponential",
     "Finite",

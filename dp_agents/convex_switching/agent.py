@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import warnings
-import zlib
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +14,7 @@ from dp_agents.bounds import ABSENT, Basis, Bounds
 from dp_agents.convex_switching import boundary, noise, sampling
 from dp_agents.convex_switching.boundary import Rule
 from dp_agents.convex_switching.cloud import Cloud
-from dp_agents.convex_switching.innovations import expected_values
+from dp_agents.convex_switching.innovations import Luck
 from dp_agents.convex_switching.line import Line
 from dp_agents.convex_switching.model import Model, Solution
 from dp_agents.convex_switching.refinement import Search
@@ -31,8 +30,6 @@ _ABOVE = Basis("proved", "chords of the convex value")
 # The most nodes on a line, by default and when a gap is asked for.
 _USUAL_NODES, _MOST_NODES = 2048, 4096
 _WIDE_MISS = 100
-# The draws behind each expectation of the control variate.
-_LUCK_DRAWS = 64
 
 
 @dataclasses.dataclass(kw_only=True, eq=False)
@@ -68,7 +65,7 @@ class ConvexSwitchingAgent(Agent):
             if (value := getattr(self, name)) is not None:
                 setattr(self, name, checks.integer(name, value, least=least))
         if self.grid is not None:
-            given = checks.numbers("grid", self.grid)
+            given = np.atleast_1d(checks.numbers("grid", self.grid))
             rows = checks.array("grid", given[:, None] if given.ndim == 1 else given, None, None)
             if len(np.unique(rows, axis=0)) < 2:
                 raise ValueError("grid must list at least two nodes; for a number, give nodes")
@@ -91,25 +88,34 @@ class ConvexSwitchingAgent(Agent):
 
         It is that of step `t` and of `mode`, by default the start's. z must have one dimension.
         """
-        rule = self._rule(t, mode)
+        values = self._action_values(t, mode)
         if not isinstance(self._solution, Line):
             raise ValueError("boundary needs z to have one dimension: use plot_boundary or act")
-        return boundary.crossings(rule, self._solution.nodes)
+        return boundary.crossings(lambda z: _greedy(values(z)), self._solution.nodes)
 
     def plot_boundary(self, t: int = 0, mode: int | None = None) -> "Figure":
-        """Draw `boundary` for every step and mode, or in more dimensions the actions at one."""
-        rule, model = self._rule(t, mode), self._solution.model
+        """Draw where the action changes.
+
+        In one dimension that is `boundary` over all steps and modes, or without a horizon the
+        actions' values in `mode`. In more it is a map of the actions at step `t`.
+        """
+        values, model = self._action_values(t, mode), self._solution.model
+        if model.dim == 1 and model.horizon is None:
+            return boundary.against_state(model.problem, values, self.boundary(t, mode))
         if model.dim == 1:
             return boundary.against_time(model.problem, self.boundary)
         z = sampling.sampled_grids(model, 256, np.random.default_rng(0))[min(t, model.stages - 1)]
-        return boundary.regions(model.problem, rule, t, z.min(axis=0), z.max(axis=0))
+        return boundary.regions(model.problem, lambda z: _greedy(values(z)), t, z.min(0), z.max(0))
 
     def _plan(self) -> dict[str, Any]:
         assert isinstance(self.problem, ConvexSwitching)
         model = Model(self.problem)
+        if self.cells is not None:
+            size = 64.0 * self.cells * (model.law.dim + model.dim * model.modes * model.actions)
+            checks.memory(f"{self.cells} cells", size, "Lower cells.")
         grid = None if self.grid is None else self._checked_grid(model)
         stats = self._on_line(model, grid) if model.dim == 1 else self._on_cloud(model, grid)
-        self.stats = stats
+        self.stats, self._variate = stats, Luck(self._solution, self.seed)
         start = self.problem.start
         x = start.sample_evenly(np.random.default_rng(self.seed), 1 if start.atoms == 1 else 64)
         width = float(np.mean(self._bounds(0, x).width))
@@ -167,7 +173,7 @@ class ConvexSwitchingAgent(Agent):
             return "Leave out grid and sweeps to let the planner choose them"
         return f"Raise nodes above {stats['nodes']}: twice the nodes give a quarter of the width"
 
-    def _rule(self, t: int, mode: int | None) -> Rule:
+    def _action_values(self, t: int, mode: int | None) -> Rule:
         problem = self.problem
         assert isinstance(problem, ConvexSwitching)
         if checks.integer("t", t, least=0) >= (problem.horizon or math.inf):
@@ -177,7 +183,7 @@ class ConvexSwitchingAgent(Agent):
         if mode not in problem.live:
             raise ValueError(f"mode must be one of {problem.live.tolist()}, not {mode!r}")
         position, now = self._solution.model.position[int(mode)], int(t) if problem.horizon else 0
-        return lambda z: _greedy(self._solution.action_values(now, z)[:, position])
+        return lambda z: self._solution.action_values(now, z)[:, position]
 
     def _in_own_mode(self, table: Any, x: Array) -> Array:
         """Evaluate `table(z)`, indexed [..., mode, point], in each state's mode; 0 at an end."""
@@ -208,23 +214,7 @@ class ConvexSwitchingAgent(Agent):
         return Bounds(np.minimum(lower, upper), np.maximum(lower, upper), below, above)
 
     def _luck(self, t: int, x: Array, u: Array, w: Array) -> Array | None:
-        if self.stats["lower"] and self.stats["upper"]:
-            return None  # a rollout cannot improve on a proved bracket, so it need not be precise
-        solution, model = self._solution, self._solution.model
-        problem, later = model.problem, model.following(t)
-        z, mode = problem.parts(x)
-        y = problem.transition(t, x, u, w)
-        luck = self._in_own_mode(functools.partial(solution.values, later), y)
-        if problem.ends is not None:
-            luck[problem.ends(t, x, u, w, y)] = 0.0
-        onward = problem.switches[u, mode][:, problem.live]
-        # The inner samples must be fresh at each call, and the agent keeps no state.
-        rng = np.random.default_rng([self.seed, t, zlib.crc32(w.tobytes())])
-        for g, move in enumerate(model.maps):
-            rows = (model.map_of[u] == g) & onward.any(axis=1)
-            means = expected_values(solution, later, move, z[rows], _LUCK_DRAWS, rng)
-            luck[rows] -= np.vecdot(onward[rows], means.T)
-        return luck
+        return self._variate(t, x, u, w)
 
     def _arrays(self) -> dict[str, Array]:
         return self._solution.arrays()
@@ -235,6 +225,7 @@ class ConvexSwitchingAgent(Agent):
         for name in ("lower", "upper", "reached"):
             checks.flag(name, self.stats[name])
         self._solution = (Line if model.dim == 1 else Cloud).restored(model, arrays)
+        self._variate = Luck(self._solution, self.seed)
 
 
 def _greedy(values: Array) -> Array:

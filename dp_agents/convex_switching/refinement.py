@@ -57,7 +57,8 @@ class Search:
         self.limits = np.array([problem.states.low[0], problem.states.high[0]])
         self.closed = self.limits[np.isfinite(self.limits)]
         self.axis, reach = _extent(model, self.start[:, 0])
-        self.probes = self._grid(np.linspace(*self.axis.of(reach), _FIRST))
+        low, high = self.axis.of(reach)
+        self.probes = self._grid(np.linspace(low, high, _FIRST))
         self.noises = self._noises(_FIRST)
         marks = np.array([self.probes[0], self.start[0, 0], self.probes[-1]])[:, None]
         self.line = Line.unsolved(model, tails(model, self.noises[1]), floors(model, marks))
@@ -91,7 +92,9 @@ class Search:
             elsewhere = self._widths(self.probes[:, None]) * self._relevance
             width = self.width() + _ELSEWHERE * elsewhere.mean()
             # With every node in use, passes go on only while moving the nodes pays.
-            stalls += n >= 0.9 * most and not width < 0.7 * least
+            roots = np.cbrt(errors.cells)
+            foreseen = roots.sum() ** 3 / n**2
+            stalls += n >= 0.9 * most and not (width < 0.7 * least and foreseen < 0.6 * width)
             if best is None or width <= max(least, target):
                 least, best = width, (self.line, self.noises)
             short = errors.ends > 0.03 * max(target, errors.cells.sum() * (n / most) ** 2)
@@ -99,11 +102,10 @@ class Search:
             if (width <= target and n >= 0.9 * min(most, _LEAST)) or stalls > short.any():
                 break
             report(min(0.95, math.sqrt(target / max(width, target))))
-            roots = np.cbrt(errors.cells)
             bias = min(width / max(errors.cells.sum(), 1e-300), 4.0)
             need = _MARGIN * math.sqrt(bias * roots.sum() ** 3 / target)
-            nodes = self._spread(roots, short, _next_count(n, need, most, short.any()))
-            slack = 0.02 * target
+            nodes = self._spread(roots, short, _next_count(n, need, most, bool(short.any())))
+            slack = 0.02 * max(target, roots.sum() ** 3 / len(nodes) ** 2)
         assert best is not None
         self.line, self.noises = best
 
