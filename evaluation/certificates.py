@@ -52,8 +52,8 @@ def certify(
         confidence: the least probability that both sides hold.
         planners: further planned agents, whose bounds are used too.
 
-    If no closed form is known and none of the agents is the problem's reference planner, that
-    is planned with its defaults for the upper side.
+    If the optimum is not known, the planners that can bound it are planned too, with their
+    defaults, unless they are among the agents.
     """
     check_policy(agent)
     episodes = None if episodes is None else checks.integer("episodes", episodes, least=2)
@@ -107,9 +107,9 @@ def gather(
     law, count = problem.start_at("start", start), episodes or EPISODES
     checks.memory(f"{count} episodes", 24.0 * count * problem.dim, "Lower episodes.")
     x, agents = _starts(law, count, seed), _planned_for(problem, [agent, *planners])
-    upper = closed_form(problem, start, seed).upper
+    upper = known_optimum(problem, start, seed).upper
     if not upper:
-        agents += references(problem, agents, seed)
+        agents += _planned(references(problem, agents, seed), problem)
         upper = tuple(filter(None, (dual(problem, agents, law, count, seed) for dual in DUALS)))
     evidence = Evidence((), upper)
     for planner in agents:
@@ -120,10 +120,12 @@ def gather(
     return evidence.joined(Evidence((earned,)))
 
 
-def closed_form(problem: Problem, start: Any, seed: int) -> Evidence:
+def known_optimum(problem: Problem, start: Any, seed: int) -> Evidence:
     x = _starts(problem.start_at("start", start), EPISODES, seed)
     values = problem.optimal_value(problem.observe(0, x))
-    known = () if np.isnan(values).any() else (_mean_over_starts(values, "closed form", "exact"),)
+    known = (
+        () if np.isnan(values).any() else (_mean_over_starts(values, "the known optimum", "exact"),)
+    )
     return Evidence(known, known)
 
 
@@ -145,22 +147,22 @@ def reference_bracket(
     policy: Any, problem: Problem, start: Any, seed: int, confidence: float
 ) -> Bounds:
     """Return the tightest bracket to be had, to measure the regret of `policy` against."""
-    if (known := closed_form(problem, start, seed)).upper:
+    if (known := known_optimum(problem, start, seed)).upper:
         return known.bracket(confidence)
     own = _planned_for(problem, [policy])
-    if not reference_names(problem) or any(agent.is_reference(problem) for agent in own):
+    if not _reference_names(problem) or any(agent.is_reference(problem) for agent in own):
         return gather(policy, problem, [], start, None, seed).bracket(confidence)
     # Other policies are measured again and again during training, against the same evidence.
     cache = _EVIDENCE.setdefault(problem, {})
     key = problem.start_at("start", start).mean.tobytes(), start is None, seed
     if key not in cache:
-        best, *others = references(problem, [], seed)
+        best, *others = _planned(references(problem, [], seed), problem)
         cache[key] = gather(best, problem, others, start, None, seed)
     evidence = cache[key].joined(proofs(own[0], start, seed)) if own else cache[key]
     return evidence.bracket(confidence)
 
 
-def reference_names(problem: Problem) -> list[str]:
+def _reference_names(problem: Problem) -> list[str]:
     return [name for name in fitting(problem) if AGENTS[name].is_reference(problem)]
 
 
@@ -171,10 +173,12 @@ def _planned_for(problem: Problem, agents: Sequence[Any]) -> list[Agent]:
 
 
 def references(problem: Problem, given: Sequence[Agent], seed: int) -> list[Agent]:
-    """Plan the problem's reference planners, unless one is among those `given`."""
-    if any(agent.is_reference(problem) for agent in given):
-        return []
-    agents = (make_agent(name, seed=seed) for name in reference_names(problem))
+    """Return the problem's reference planners that are not among those `given`, unplanned."""
+    names = {agent.name for agent in given}
+    return [make_agent(name, seed=seed) for name in _reference_names(problem) if name not in names]
+
+
+def _planned(agents: Sequence[Agent], problem: Problem) -> list[Agent]:
     return [uninterrupted(agent.plan(problem)) for agent in agents]
 
 

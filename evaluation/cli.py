@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -78,7 +79,7 @@ def plan_command(
     state = problem.start.mean
     observation = problem.observe(0, state[None])[0]
     value, bounds = planner.value(observation), planner.bounds(observation)
-    stats = {key: x for key, x in planner.stats.items() if not isinstance(x, list | dict)}
+    stats = {key: x for key, x in planner.stats.items() if not isinstance(x, list)}
     where = "the start" if problem.start.atoms == 1 else "the mean start"
     rows: list[Any] = [
         [f"value at {where}", value],
@@ -234,7 +235,9 @@ def _print(data: Any, tables: Sequence[Table], as_json: bool) -> None:
 
 def main(words: Sequence[str] | None = None) -> None:
     try:
-        app(words, prog_name="dp-suite")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_: print(f"warning: {text}", file=sys.stderr)  # type: ignore[assignment]
+            app(words, prog_name="dp-suite")
     except Exception as error:
         if os.environ.get("DP_SUITE_TRACEBACK"):
             raise

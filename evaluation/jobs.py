@@ -55,7 +55,7 @@ def reference(
     problem, seed = rollouts.simulated_problem(env), settings.seed
     if problem is None:
         return Reference()
-    evidence = certificates.closed_form(problem, None, seed)
+    evidence = certificates.known_optimum(problem, None, seed)
     wanted = not evidence.upper or (settings.control and _left_to_chance(problem))
     unplanned = _choose_planners(problem, entrants, seed) if wanted else {}
     if evidence.upper:  # one is enough for a control variate
@@ -84,8 +84,8 @@ def _choose_planners(problem: Problem, entrants: dict[str, Agent], seed: int) ->
     """Prefer the entrants to planning again, if they are of the method that suits the problem."""
     planners = {label: agent for label, agent in entrants.items() if agent.role == "planner"}
     given = {label: agent for label, agent in planners.items() if agent.is_reference(problem)}
-    names = certificates.reference_names(problem)
-    return given or {f"*{name}": make_agent(name, seed=seed) for name in names} or planners
+    others = certificates.references(problem, list(given.values()), seed)
+    return given | {f"*{agent.name}": agent for agent in others} or planners
 
 
 def trial(env: Any, agent: Any, guide: Agent | None, settings: Settings, report: Report) -> Trial:
@@ -105,7 +105,10 @@ def trial(env: Any, agent: Any, guide: Agent | None, settings: Settings, report:
             agent.stats["compile_seconds"],
         )
         details["planning_seconds"] = agent.stats["seconds"] - (watcher.seconds if watcher else 0)
-        if problem is not None and not certificates.closed_form(problem, None, settings.seed).upper:
+        if (
+            problem is not None
+            and not certificates.known_optimum(problem, None, settings.seed).upper
+        ):
             evidence = certificates.proofs(agent, None, settings.seed)
     if watcher is not None:
         details["curve"] = [[steps, result.mean] for steps, result in watcher.history]

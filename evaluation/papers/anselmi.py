@@ -15,9 +15,9 @@ from dp_agents.empirical_measure import EmpiricalMeasureAgent
 from dp_envs import JumpProcess, checks
 from dp_envs.checks import Array
 from dp_envs.registry import make_problem
-from evaluation.comparison import Progress
 from evaluation.estimators import stream
 from evaluation.papers import Reproduction
+from evaluation.progress import Progress
 from evaluation.tables import Table
 
 COLUMNS = range(1, 6)

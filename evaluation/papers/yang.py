@@ -15,8 +15,8 @@ from dp_agents.numerics.noise_rule import noise_rule
 from dp_envs import checks
 from dp_envs.checks import Array
 from dp_envs.registry import make_problem
-from evaluation.comparison import Progress
 from evaluation.papers import Reproduction
+from evaluation.progress import Progress
 from evaluation.tables import Table
 
 _ERRORS = "v̂ − v*", "v^π̂ − v*"

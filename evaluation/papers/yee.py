@@ -19,8 +19,8 @@ from dp_envs import checks
 from dp_envs.checks import Array
 from dp_envs.problems.switching import ConvexSwitching
 from dp_envs.registry import make_problem
-from evaluation.comparison import Progress
 from evaluation.papers import Reproduction
+from evaluation.progress import Progress
 from evaluation.tables import Table
 
 if TYPE_CHECKING:

@@ -54,7 +54,8 @@ class TestEveryAgent:
         actions, values, bounds = agent.act(seen), agent.value(seen), agent.bounds(seen)
         assert (bounds.lower <= bounds.upper).all()
         for i, observation in enumerate(seen):
-            assert env.action_space.contains(action := agent.act(observation))
+            action = agent.act(observation)
+            assert env.action_space.contains(action)
             if name != "random":
                 np.testing.assert_allclose(action, actions[i], atol=1e-4)
             assert agent.value(observation) == pytest.approx(values[i], nan_ok=True)

@@ -12,7 +12,9 @@ from evaluation.sb3 import BatchedVecEnv, RegretCallback, fill_replay_buffer
 REACH = {"start": [1.0, -2.0], "dt": 0.25}
 
 
-@pytest.mark.parametrize(("id", "options"), [("BallReach", REACH), ("LinearQuadratic", {"discount": 0.1})])
+@pytest.mark.parametrize(
+    ("id", "options"), [("BallReach", REACH), ("LinearQuadratic", {"discount": 0.1})]
+)
 def test_the_batched_vec_env_steps_as_stable_baselines3s_own(id, options):
     def make():
         return gym.make(f"dp/{id}-v0", **options)

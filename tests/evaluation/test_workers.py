@@ -38,7 +38,7 @@ def resting(first_call=lambda: None):
     def policy(observation):
         if not called:
             called.append(first_call())
-        width = {3: 2}.get(observation.shape[-1], None) or CONTROLS
+        width = {3: 2}.get(observation.shape[-1]) or CONTROLS
         return 0 * observation[..., :1].repeat(width, axis=-1)
 
     return policy
