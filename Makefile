@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint install
+.PHONY: demo test lint wheel install
 
 demo: install
 	$(BIN)/dp-suite compare dp/BallReach-v0 dp/BrownianParticle-v0 \
@@ -16,6 +16,9 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+wheel: install
+	.ci/wheel $(BIN)/python
 
 install: $(VENV)/installed
 

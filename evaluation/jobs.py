@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dp_agents import Agent, Bounds, RandomAgent, SB3Agent, make_agent
+from dp_agents import Agent, Bounds, RandomAgent, SB3Agent
 from dp_envs import Problem
 from dp_envs.checks import Array
 from evaluation import certificates, rollouts

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 import random
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -19,11 +20,19 @@ from dp_envs import Problem, checks
 from dp_envs.checks import Array
 
 _CLIP = 10.0
+_LEAST_WEIGHT = 0.1
 _ENVIRONMENTS = {"ppo": 64, "a2c": 64, "sac": 32, "td3": 32, "dqn": 32}
 
 
 def _decay(rate: float) -> Callable[[float], float]:
     return lambda remaining: rate * max(remaining, 0.02)
+
+
+def _training_steps(problem: Problem) -> int | None:
+    """Cut a discounted episode short, or most samples would come from steps that hardly count."""
+    if problem.horizon is not None or problem.discount == 1:
+        return None
+    return math.ceil(math.log(_LEAST_WEIGHT) / math.log(problem.discount))
 
 
 def _settings(algorithm: str, problem: Problem) -> dict[str, Any]:
@@ -113,7 +122,7 @@ class Learner:
             _settings(algorithm, problem) | fixed | copy.deepcopy(hyperparameters)
         )
         self.env = VecNormalize(
-            BatchedVecEnv(problem, _ENVIRONMENTS[algorithm]),
+            BatchedVecEnv(problem, _ENVIRONMENTS[algorithm], _training_steps(problem)),
             gamma=hyperparameters.get("gamma", problem.discount),
             clip_obs=_CLIP,
             clip_reward=np.inf,  # clipping would change the problem when all pay comes at once

@@ -13,8 +13,10 @@ from dp_envs.checks import Array
 class BatchedVecEnv(VecEnv):
     """`n` episodes of the problem behind `env`, stepped in one call. Wrappers are left behind."""
 
-    def __init__(self, env: Any, n: int) -> None:
-        self._env = env = make_vec_env(env, n, autoreset_mode=AutoresetMode.SAME_STEP)
+    def __init__(self, env: Any, n: int, max_episode_steps: int | None = None) -> None:
+        self._env = env = make_vec_env(
+            env, n, autoreset_mode=AutoresetMode.SAME_STEP, max_episode_steps=max_episode_steps
+        )
         super().__init__(n, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> Array:
