@@ -15,13 +15,13 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.noise import NormalActionNoise
 from stable_baselines3.common.vec_env import VecNormalize
 
-from dp_agents.baselines.vec_env import BatchedVecEnv
+from dp_agents.baselines.vec_env import StaggeredVecEnv
 from dp_envs import Problem, checks
 from dp_envs.checks import Array
 
 _CLIP = 10.0
 _LEAST_WEIGHT = 0.1
-_ENVIRONMENTS = {"ppo": 64, "a2c": 64, "sac": 32, "td3": 32, "dqn": 32}
+_ENVIRONMENTS = {"ppo": 64, "a2c": 128, "sac": 32, "td3": 32, "dqn": 32}
 
 
 def _decay(rate: float) -> Callable[[float], float]:
@@ -49,21 +49,24 @@ def _settings(algorithm: str, problem: Problem) -> dict[str, Any]:
         "policy_kwargs": {"net_arch": [64, 64]},
     }
     m = problem.actions.shape
+    entropy = 0.0 if m else 0.01  # or a policy that stops at once never learns what waiting pays
     return {
         "ppo": {
             "learning_rate": _decay(3e-3),
-            "n_steps": 100,
+            "n_steps": 100 if (problem.horizon or 0) > 100 else 25,
             "batch_size": 800,
+            "ent_coef": entropy,
             "n_epochs": 4,
             "gae_lambda": 0.95,
             "policy_kwargs": {"log_std_init": -0.5},
         },
         "a2c": {
             "learning_rate": _decay(2e-3),
-            "n_steps": 16,
+            "n_steps": 8,
+            "ent_coef": entropy,
             "gae_lambda": 0.95,
             "normalize_advantage": True,
-            "policy_kwargs": {"log_std_init": -0.5},
+            "policy_kwargs": {"log_std_init": -0.3},
         },
         "sac": replay | {"tau": 0.02, "ent_coef": "auto_0.003"},
         "td3": replay
@@ -122,7 +125,7 @@ class Learner:
             _settings(algorithm, problem) | fixed | copy.deepcopy(hyperparameters)
         )
         self.env = VecNormalize(
-            BatchedVecEnv(problem, _ENVIRONMENTS[algorithm], _training_steps(problem)),
+            StaggeredVecEnv(problem, _ENVIRONMENTS[algorithm], _training_steps(problem)),
             gamma=hyperparameters.get("gamma", problem.discount),
             clip_obs=_CLIP,
             clip_reward=np.inf,  # clipping would change the problem when all pay comes at once

@@ -51,3 +51,16 @@ class BatchedVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+class StaggeredVecEnv(BatchedVecEnv):
+    """Episodes begin at different times, so that a short rollout sees the whole horizon."""
+
+    def reset(self) -> Array:
+        observations, env, n = super().reset(), self._env, self.num_envs
+        horizon = env.problem.horizon or 0
+        for t in range(horizon - 1):
+            observations, *_ = env.step(env.problem.actions.sample(env.np_random, n))
+            if (mask := np.arange(n) * horizon // n == t + 1).any():
+                observations, _ = env.reset(options={"reset_mask": mask})
+        return observations
