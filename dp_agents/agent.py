@@ -72,6 +72,10 @@ class Agent(ABC):
         """Whether this method, with its defaults, is the one to bracket this problem's optimum."""
         return False
 
+    def shuns(self, problem: Problem) -> str | None:
+        """Return what these options need to be of use on a problem that fits, or None."""
+        return None
+
     @classmethod
     def require_fit(cls, problem: Problem) -> None:
         if need := cls.missing(problem):

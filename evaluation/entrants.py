@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from dp_agents import Agent, make_agent, probe
-from dp_agents.agent import AGENTS, fitting
+from dp_agents.agent import AGENTS, fitting, listing_order
 from dp_envs import Problem
 from dp_envs.env import problem_of
 from dp_envs.registry import make_problem
@@ -26,8 +26,13 @@ def label_agents(agents: Any, seed: int) -> dict[str, Any]:
 
 
 def default_agents(problems: Sequence[Problem], learners: bool = False) -> list[str]:
-    names = (name for problem in problems for name in fitting(problem))
-    return [name for name in dict.fromkeys(names) if learners or AGENTS[name].role != "learner"]
+    names = {
+        name
+        for problem in problems
+        for name in fitting(problem)
+        if (learners if AGENTS[name].role == "learner" else not make_agent(name).shuns(problem))
+    }
+    return sorted(names, key=listing_order)
 
 
 def describe_environment(env: Any) -> dict[str, Any]:
@@ -121,4 +126,11 @@ def misfits(worlds: dict[str, Any], entrants: dict[str, Any]) -> dict[str, dict[
         for name in needs:
             if len(needs) == len(entrants) or all(name in each for each in skipped.values()):
                 ours[name].require_fit(problem_of(worlds[label]))
+    # An agent that shuns every environment which it fits was asked for on purpose.
+    for name, agent in ours.items():
+        open_to = {k: p for k, p in problems.items() if p is not None and name not in skipped[k]}
+        needs = {k: need for k, problem in open_to.items() if (need := agent.shuns(problem))}
+        for label in needs if len(needs) < len(open_to) else ():
+            if len(skipped[label]) + 1 < len(entrants):
+                skipped[label][name] = needs[label]
     return skipped

@@ -117,7 +117,7 @@ class Comparison:
                 f"One training seed for {', '.join(alone)}: another may do better or worse."
             )
         if self.skipped[env]:
-            notes.append(f"Do not fit: {', '.join(self.skipped[env])}.")
+            notes.append(f"Skipped as unsuited: {', '.join(self.skipped[env])}.")
         columns = ["agent", "return", "regret", "score", "behind best", "planning", "per action"]
         title = f"{env}: {self.settings['episodes']} episodes, {self._level} intervals"
         return Table(title, columns, [self._cells(row, rows[0]) for row in rows], notes)

@@ -12,9 +12,9 @@ REPLACEMENT = "dp/Replacement-v0", {}
     ("name", "model", "timesteps"),
     [
         ("ppo", REACH, 40_000),
-        ("a2c", REACH, 60_000),
+        ("a2c", REACH, 200_000),
         ("sac", REACH, 6000),
-        ("td3", REACH, 6000),
+        ("td3", REACH, 16_000),
         ("dqn", REPLACEMENT, 15_000),
     ],
 )
