@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dp_agents import Agent, Bounds, RandomAgent, SB3Agent
+from dp_agents import Agent, Bounds, RandomAgent, SB3Agent, make_agent
+from dp_agents.agent import AGENTS
 from dp_envs import Problem
 from dp_envs.checks import Array
 from evaluation import certificates, rollouts
 from evaluation.certificates import Evidence
-from evaluation.entrants import problem_beneath
+from evaluation.entrants import default_agents, problem_beneath
 from evaluation.evaluator import Measurement, measure, own_discount
 from evaluation.variates import guide_among
 
@@ -24,6 +25,7 @@ Report = Callable[[float], None]
 
 _CURVE_POINTS, _CURVE_EPISODES = 10, 256
 _PROFILE_POINTS = 61
+_PILOT = 256
 
 
 class Settings(NamedTuple):
@@ -56,19 +58,16 @@ def reference(
     if problem is None:
         return Reference()
     evidence = certificates.known_optimum(problem, None, seed)
-    wanted = not evidence.upper or (settings.control and _left_to_chance(problem))
-    unplanned = _choose_planners(problem, entrants, seed) if wanted else {}
-    if evidence.upper:  # one is enough for a control variate
-        unplanned = dict(list(unplanned.items())[:1])
-    planners = {label: _ready(agent, env, report) for label, agent in unplanned.items()}
+    planners = {}
+    if not evidence.upper or (settings.control and _left_to_chance(problem)):
+        planners = _planners(problem, entrants, bool(evidence.upper), seed, report)
+    if len(planners) > 1:
+        pilot = settings._replace(episodes=_PILOT)
+        returns = {k: _measure(p, env, None, pilot).samples.mean() for k, p in planners.items()}
+        planners = {k: planners[k] for k in sorted(planners, key=lambda k: -returns[k])}
     ranked = list(planners.values())
-    if len(ranked) > 1:
-        ranked.sort(
-            key=lambda p: -_measure(p, env, None, settings._replace(episodes=256)).samples.mean()
-        )
     if ranked and not evidence.upper:
         evidence = certificates.gather(ranked[0], problem, ranked, None, None, seed)
-    planners = dict(sorted(planners.items(), key=lambda item: ranked.index(item[1])))
     try:
         chance = _measure(RandomAgent(seed=seed).plan(problem), env, guide_among(ranked), settings)
     except ValueError:  # random actions may send the state to infinity
@@ -80,12 +79,25 @@ def _left_to_chance(problem: Problem) -> bool:
     return not problem.deterministic or problem.start.atoms > 1
 
 
-def _choose_planners(problem: Problem, entrants: dict[str, Agent], seed: int) -> dict[str, Agent]:
-    """Prefer the entrants to planning again, if they are of the method that suits the problem."""
-    planners = {label: agent for label, agent in entrants.items() if agent.role == "planner"}
-    given = {label: agent for label, agent in planners.items() if agent.is_reference(problem)}
-    others = certificates.references(problem, list(given.values()), seed)
-    return given | {f"*{agent.name}": agent for agent in others} or planners
+def _planners(
+    problem: Problem, entrants: dict[str, Agent], known: bool, seed: int, report: Report
+) -> dict[str, Agent]:
+    """Plan those that can bound the optimum, or failing that any, for a control variate.
+
+    Entrants are preferred, as they must be planned anyway.
+    """
+    offered = {label: agent for label, agent in entrants.items() if agent.role == "planner"}
+    chosen = {label: agent for label, agent in offered.items() if agent.is_reference(problem)}
+    others = certificates.references(problem, list(chosen.values()), seed)
+    chosen |= {f"*{agent.name}": agent for agent in others}
+    labels = list(chosen)[: 1 if known else None]
+    if planned := {label: _ready(chosen[label], problem, report) for label in labels}:
+        return planned
+    names = (name for name in default_agents([problem]) if AGENTS[name].role == "planner")
+    for label, agent in (offered or {f"*{n}": make_agent(n, seed=seed) for n in names}).items():
+        with contextlib.suppress(ValueError, MemoryError):  # an entrant's own row will say why
+            planned[label] = _ready(agent, problem, report)
+    return planned
 
 
 def trial(env: Any, agent: Any, guide: Agent | None, settings: Settings, report: Report) -> Trial:

@@ -50,12 +50,15 @@ def panels(comparison: Comparison, env: str) -> bytes | None:
         axes.grid(alpha=0.25)
         axes.xaxis.label.set_parse_math(False)
     handles = [Line2D([], [], color=colours[row.agent], lw=3) for row in rows]
-    handles.append(Line2D([], [], color="black", ls="--", lw=1))
+    labels = [row.agent for row in rows]
+    if any(line.get_linestyle() == "--" for axes in figure.axes for line in axes.lines):
+        handles.append(Line2D([], [], color="black", ls="--", lw=1))
+        labels.append("optimum")
     legend = figure.legend(
         handles, ["x"] * len(handles), loc="outside lower center", ncols=6, frameon=False
     )
     # Set afterwards, a label is plain text even if it holds "$" or starts with "_".
-    for text, label in zip(legend.get_texts(), [*(r.agent for r in rows), "optimum"], strict=True):
+    for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label[:40], parse_math=False)
     figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()
@@ -99,7 +102,8 @@ def _values(axes: Any, rows: Sequence[Row], colours: Colours, optimum: Bounds) -
             x, _line(row, "lower"), _line(row, "upper"), color=colour, alpha=0.2, lw=0
         )
         axes.plot(x, _line(row, "lower"), ":", x, _line(row, "upper"), ":", color=colour)
-    axes.plot(x, _line(rows[0], "optimum"), color="black", ls="--", lw=1)
+    if "optimum" in rows[0].details["profile"]:
+        axes.plot(x, _line(rows[0], "optimum"), color="black", ls="--", lw=1)
     axes.set_xlabel(rows[0].details["profile"]["label"])
     axes.set_title("Value at time 0 (bounds dotted)", fontsize=11)
 

@@ -9,7 +9,7 @@ from dp_agents import Bounds, files
 from dp_envs import checks
 from evaluation.estimators import Interval
 from evaluation.store import as_plain, read_json, write_json
-from evaluation.tables import Table, as_text, seconds
+from evaluation.tables import Table, as_text, plus_minus, seconds
 
 FORMAT = "dp-suite comparison"
 VERSION = 1
@@ -128,10 +128,10 @@ class Comparison:
         gap = self.difference(row.env, best.agent, row.agent)
         return [
             row.agent,
-            f"{row.mean:.6g} ± {row.ci.upper - row.mean:.2g}",
+            plus_minus(row.mean, row.ci.upper - row.mean),
             row.regret.rounded(3),
             "" if row.score is None else f"{row.score:z.4f}",
-            "" if row is best else f"{gap.mean:.3g} ± {gap.ci.upper - gap.mean:.2g}",
+            "" if row is best else plus_minus(gap.mean, gap.ci.upper - gap.mean),
             seconds(row.planning_seconds),
             seconds(row.seconds_per_action),
         ]

@@ -1,6 +1,7 @@
 """Tables for the terminal."""
 
 import io
+import math
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -51,3 +52,13 @@ def seconds(value: float | None) -> str:
         if value >= size:
             return f"{float(f'{value / size:.3g}'):g} {unit}"
     return f"{float(f'{value * 1e6:.2g}'):g} µs"
+
+
+def plus_minus(mean: float, margin: float) -> str:
+    """Write the mean down to the second digit of its margin, in at most eight digits."""
+    digits = (
+        2 + math.floor(math.log10(abs(mean))) - math.floor(math.log10(margin))
+        if mean and margin
+        else 7
+    )
+    return f"{mean:.{min(max(digits, 2), 8)}g} ± {margin:.2g}"

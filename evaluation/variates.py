@@ -59,11 +59,8 @@ class Control:
         if problem.deterministic:
             return None
         # A closed form has mean zero only for the problem that it was planned on.
-        if isinstance(source, Agent) and source.problem.same_as(problem):
-            x = problem.start.sample(rng, 1)
-            u = problem.actions.to_controls(x, problem.actions.sample(rng, 1))
-            if source._luck(0, x, u, problem.noise.sample(rng, 1)) is not None:
-                return source._luck  # type: ignore[return-value]
+        if isinstance(source, Agent) and source.problem.same_as(problem) and _knows_luck(source):
+            return source._luck  # type: ignore[return-value]
         return martingale(problem, self.value, rng)
 
     def start_luck(self, start: Law, x: Array, rng: np.random.Generator) -> Array:
@@ -78,11 +75,23 @@ class Control:
 
 def guide_among(planners: Sequence[Agent]) -> Agent | None:
     """Return the first planner with a value that is quick enough to be a control."""
-    return next((p for p in planners if p._guide(0, _a_start(p.problem)) is not None), None)
+    return next(
+        (p for p in planners if _knows_luck(p) or p._guide(*_a_step(p.problem)[:2]) is not None),
+        None,
+    )
 
 
-def _a_start(problem: Problem) -> Array:
-    return problem.start.sample(np.random.default_rng(0), 1)
+def _knows_luck(planner: Agent) -> bool:
+    return (
+        not planner.problem.deterministic and planner._luck(*_a_step(planner.problem)) is not None
+    )
+
+
+def _a_step(problem: Problem) -> tuple[int, Array, Array, Array]:
+    rng = np.random.default_rng(0)
+    x = problem.start.sample(rng, 1)
+    u = problem.actions.to_controls(x, problem.actions.sample(rng, 1))
+    return 0, x, u, problem.noise.sample(rng, 1)
 
 
 def variate(problem: Problem, planners: Sequence[Agent], rng: np.random.Generator) -> Luck | None:
