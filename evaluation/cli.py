@@ -236,7 +236,7 @@ def _print(data: Any, tables: Sequence[Table], as_json: bool) -> None:
 def main(words: Sequence[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_: print(f"warning: {text}", file=sys.stderr)  # type: ignore[assignment]
+            warnings.showwarning = lambda text, *_: print(f"warning: {text}", file=sys.stderr)
             app(words, prog_name="dp-suite")
     except Exception as error:
         if os.environ.get("DP_SUITE_TRACEBACK"):

@@ -50,7 +50,7 @@ def _settings(algorithm: str, problem: Problem) -> dict[str, Any]:
     }
     m = problem.actions.shape
     entropy = 0.0 if m else 0.01  # or a policy that stops at once never learns what waiting pays
-    return {
+    by_algorithm: dict[str, dict[str, Any]] = {
         "ppo": {
             "learning_rate": _decay(3e-3),
             "n_steps": 100 if (problem.horizon or 0) > 100 else 25,
@@ -72,7 +72,8 @@ def _settings(algorithm: str, problem: Problem) -> dict[str, Any]:
         "td3": replay
         | {"tau": 0.02, "action_noise": NormalActionNoise(np.zeros(m), np.full(m, 0.3))},
         "dqn": replay | {"target_update_interval": 2000, "exploration_fraction": 0.3},
-    }[algorithm]
+    }
+    return by_algorithm[algorithm]
 
 
 @contextlib.contextmanager
