@@ -8,11 +8,13 @@ Jensen's inequality makes every choice of control and mixtures a lower bound on 
 
 import dataclasses
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 
 from dp_agents.bounds import Basis, Bounds
+from dp_agents.convex_grid.convexity import flaw
 from dp_agents.convex_grid.stage import Choice, Stage
 from dp_agents.numerics.grid import Grid, require_finite
 from dp_agents.numerics.grid_agent import FINITE_NOISE, GridAgent, Guarantee, Sweep
@@ -79,7 +81,7 @@ class ConvexGridAgent(GridAgent):
         error = total * lipschitz * diameter if lipschitz else 0.0
         if shortfall is not None:
             shortfall = checks.array("shortfall", shortfall, *np.shape(shortfall))
-        if isinstance(self.problem, Convex):
+        if self._concave:
             return Guarantee(0.0, error, error, lipschitz, diameter, "Theorems 4 and 5")
         below = regret = math.inf
         if shortfall is not None:
@@ -92,6 +94,17 @@ class ConvexGridAgent(GridAgent):
         law, (m,) = self.problem.noise, self.problem.actions.shape
         self._lay_out(law, _POINTS[min(law.dim, 3) - 1], _TRIES * m, _FINEST)
         self._last_mixer: tuple[int, Mixer] | None = None
+        self._concave = isinstance(self.problem, Convex)
+        if isinstance(self.problem, Convex) and (
+            found := flaw(self.problem, self._grid, self._noise.points)
+        ):
+            self._concave = False
+            warnings.warn(
+                f"{found} on the domain of {self.problem}, so {self.name} gives no bound. "
+                "Correct it, or declare a ControlAffine problem",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def _stage(self, t: int, x: Array) -> Stage:
         assert isinstance(self.problem, ControlAffine)
@@ -137,7 +150,7 @@ class ConvexGridAgent(GridAgent):
         return -self._lookahead(t, x).costs
 
     def _bounds(self, t: int, x: Array) -> Bounds:
-        if not isinstance(self.problem, Convex) or not self._exact_noise:
+        if not (self._concave and self._exact_noise):
             return Bounds()
         _, costs, inside = self._lookahead(t, x)
         lower = np.where(inside & self._grid.box.contains(x), -costs, -np.inf)

@@ -9,7 +9,18 @@ from scipy.spatial import ConvexHull
 
 from benchmarks.yang_program import solve_as_written
 from dp_agents import ConvexGridAgent, CuttingPlaneAgent
-from dp_envs import Ball, Box, ControlAffine, LinearConvex, Normal, OneNorm, Quadratic, Table
+from dp_envs import (
+    Ball,
+    Box,
+    ControlAffine,
+    ConvexCost,
+    LinearConvex,
+    MonotoneConvex,
+    Normal,
+    OneNorm,
+    Quadratic,
+    Table,
+)
 from dp_envs.registry import make_problem
 from evaluation import certify, compare, evaluate
 
@@ -246,3 +257,30 @@ def test_assumption_4_fails_with_the_node_and_the_fix():
 def test_a_misfit_names_the_structure():
     with pytest.raises(ValueError, match=r"ControlAffine.*local-grid"):
         ConvexGridAgent().plan(make_problem("dp/Replacement-v0"))
+
+
+def monotone(drift, cost, **common):
+    def jacobian(t, x, w):
+        return np.ones((len(x), 1, 1))
+
+    return MonotoneConvex(drift=drift, jacobian=jacobian, B=0.1, terminal_cost=cost, **common)
+
+
+WELLS = ConvexCost(lambda x: (x[:, 0] ** 2 - 1) ** 2, lambda x: 4 * x * (x**2 - 1))
+RAMP = ConvexCost(lambda x: np.maximum(x[:, 0], 0), lambda x: 1.0 * (x > 0))
+
+
+@pytest.mark.parametrize(
+    "build, flaw",
+    [
+        (lambda **k: LinearConvex(A=1, B=0.1, terminal_cost=WELLS, **k), "terminal_cost is not co"),
+        (lambda **k: monotone(lambda t, x, w: x.clip(0), Quadratic(1, center=1), **k), "not non-d"),
+        (lambda **k: monotone(lambda t, x, w: np.tanh(x), RAMP, **k), "drift is not convex"),
+    ],
+)
+def test_a_false_declaration_gives_no_bound(build, flaw):
+    problem = build(actions=Box(-1, 1), start=[0.0], horizon=2, domain=(-2, 2))
+    with pytest.warns(RuntimeWarning, match=flaw):
+        agent = ConvexGridAgent(nodes=41).plan(problem)
+    assert agent.bounds([0, 0]).lower == -np.inf
+    assert agent.guarantee().source == "Theorem 6"
