@@ -2,6 +2,9 @@
 
 Without a constraint on the control, the optimal cost is xᵀPx + q·x + c and the optimal control
 is K·x + k. Dropping the constraint can only help, so that cost bounds the constrained one.
+
+Here x is measured from the centre of the state's cost. From a distant origin the three terms would
+be huge and nearly cancel, and what the iteration leaves unsettled would falsify the bound.
 """
 
 import dataclasses
@@ -14,8 +17,12 @@ from dp_agents.agent import Agent
 from dp_agents.bounds import Basis, Bounds
 from dp_envs import LinearConvex, Problem, Quadratic, checks
 from dp_envs.checks import Array
+from dp_envs.problems.costs import Cost
 
 _MAX_SWEEPS = 100_000
+_SETTLED = 1e-13
+# A change that has not fallen in so many sweeps is rounding.
+_PATIENCE = 50
 
 
 class Regulator(NamedTuple):
@@ -51,7 +58,9 @@ class RiccatiAgent(Agent):
             "Use cutting-plane, whose memory is linear in the dimension.",
         )
         solve = _backward if problem.horizon else _stationary
-        self._regulator = Regulator(*map(np.array, zip(*solve(problem), strict=True)))
+        costs: list[Any] = [problem.terminal_cost, *problem.running_costs]
+        self._origin = next((cost.center for cost in costs if not cost.is_zero), np.zeros(d))
+        self._regulator = Regulator(*map(np.array, zip(*solve(problem, self._origin), strict=True)))
         # With a discount, the limit of finite horizons is a bound only for costs with a floor.
         floored = problem.horizon is not None or problem.running_cost(0).floor > -np.inf
         times = range(1 if problem.stationary else stages)
@@ -59,11 +68,11 @@ class RiccatiAgent(Agent):
 
     def _actions(self, t: int, x: Array) -> Array:
         actions = self.problem.actions
-        u = x @ self._regulator.K[t].T + self._regulator.k[t]
+        u = (x - self._origin) @ self._regulator.K[t].T + self._regulator.k[t]
         return actions.to_actions(x, u)  # which projects
 
     def _values(self, t: int, x: Array) -> Array:
-        P, q, c, _, _ = self._regulator
+        (P, q, c, _, _), x = self._regulator, x - self._origin
         return -(np.vecdot(x @ P[t] + q[t], x) + c[t])
 
     _guide = _values
@@ -75,12 +84,13 @@ class RiccatiAgent(Agent):
         return Bounds(upper=self._values(t, x), upper_basis=basis)
 
     def _arrays(self) -> dict[str, Array]:
-        return self._regulator._asdict()
+        return self._regulator._asdict() | {"origin": self._origin}
 
     def _restore(self, arrays: Mapping[str, Array]) -> None:
         n, d, (m,) = self.problem.horizon or 1, self.problem.dim, self.problem.actions.shape
         shapes = {"P": (d, d), "q": (d,), "c": (), "K": (m, d), "k": (m,)}
         self._regulator = Regulator(*(checks.array(k, arrays[k], n, *s) for k, s in shapes.items()))
+        self._origin = checks.array("origin", arrays["origin"], d)
 
 
 def _penalty(problem: LinearConvex, t: int) -> float:
@@ -98,16 +108,21 @@ def _penalty(problem: LinearConvex, t: int) -> float:
     return 1e-8 * max(weight * np.abs(problem.dynamics(t).B.dense).max() ** 2, spectrum[-1]) or 1e-8
 
 
-def _stage(problem: LinearConvex, t: int) -> tuple[Any, ...]:
+def _around(cost: Cost, origin: Array) -> tuple[Array, Array, float]:
+    """Return the P, q and c of a quadratic cost."""
+    assert isinstance(cost, Quadratic)
+    at = origin[None]
+    return cost.expand(len(origin))[0], cost.subgradient(at)[0], float(cost.value(at)[0])
+
+
+def _stage(problem: LinearConvex, t: int, origin: Array) -> tuple[Any, ...]:
     """Return the data of stage `t` as dense arrays."""
     A, B, C, offset = problem.dynamics(t)
-    cost = problem.running_cost(t)
-    assert isinstance(cost, Quadratic)
     R, r, constant = problem.control_cost(t).expand(problem.actions.dim)
     return (
-        (A.dense, B.dense, offset + C.dense @ problem.noise.mean),
+        (A.dense, B.dense, A.dense @ origin - origin + offset + C.dense @ problem.noise.mean),
         C.dense @ problem.noise.covariance @ C.dense.T,
-        cost.expand(problem.dim),
+        _around(problem.running_cost(t), origin),
         (R + _penalty(problem, t) * np.eye(len(R)), r, constant),
     )
 
@@ -134,33 +149,44 @@ def _riccati_step(
     )
 
 
-def _backward(problem: LinearConvex) -> list[Regulator]:
-    assert problem.horizon and isinstance(problem.terminal_cost, Quadratic)
-    future: Any = problem.terminal_cost.expand(problem.dim)
-    shared = _stage(problem, 0)
+def _backward(problem: LinearConvex, origin: Array) -> list[Regulator]:
+    assert problem.horizon
+    future: Any = _around(problem.terminal_cost, origin)
+    shared = _stage(problem, 0, origin)
     regulators = []
     for t in reversed(range(problem.horizon)):
-        stage = shared if problem.stationary else _stage(problem, t)
+        stage = shared if problem.stationary else _stage(problem, t, origin)
         future = _riccati_step(stage, problem.discount, *future[:3])
         regulators.append(future)
     return regulators[::-1]
 
 
-def _stationary(problem: LinearConvex) -> list[Regulator]:
+def _stationary(problem: LinearConvex, origin: Array) -> list[Regulator]:
     # Iterating from zero finds the least solution. A library's stabilising solution is larger
     # when an unstable mode costs nothing, and would then be no bound.
-    stage, d = _stage(problem, 0), problem.dim
-    P, q = np.zeros((d, d)), np.zeros(d)
+    stage, d = _stage(problem, 0, origin), problem.dim
+    P, q, least, idle = np.zeros((d, d)), np.zeros(d), np.inf, 0
     for _ in range(_MAX_SWEEPS):
         step = _riccati_step(stage, problem.discount, P, q, 0.0)
         change = max(np.abs(step.P - P).max(), np.abs(step.q - q).max())
-        P, q = step.P, step.q
-        size = max(np.abs(P).max(), np.abs(q).max())
+        size = max(np.abs(step.P).max(), np.abs(step.q).max())
         if size > 1e100:
             break
-        if change <= 1e-13 * size:
-            return [step._replace(c=step.c / (1 - problem.discount))]
+        if change <= _SETTLED * size:
+            # A coordinate in large units can hide behind the others, far from settled.
+            own = _change_in_own_units(P, q, step)
+            least, idle = min(least, own), 0 if own < least else idle + 1
+            if own <= _SETTLED or idle == _PATIENCE:
+                return [step._replace(c=step.c / (1 - problem.discount))]
+        P, q = step.P, step.q
     raise ValueError(
         f"The Riccati recursion of {problem} does not settle: a part of the state that no "
         "control reaches grows faster than the discount shrinks it. Lower the discount"
     )
+
+
+def _change_in_own_units(P: Array, q: Array, step: Regulator) -> float:
+    """Return the relative change of a sweep, in coordinates that give P a diagonal of ones."""
+    units = np.sqrt(np.where(np.diag(step.P) > 0, np.diag(step.P), np.inf))
+    bend = np.abs((step.P - P) / units / units[:, None]).max()
+    return max(bend, np.abs((step.q - q) / units).max() / (np.abs(step.q / units).max() or 1.0))

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import solve_discrete_are
 
-from dp_agents import RiccatiAgent
+from dp_agents import RiccatiAgent, load_agent
 from dp_envs import Ball, Box, LinearConvex, Normal, Quadratic
 from evaluation import evaluate
 from tests.scenario_tree import optimum, random_problem
@@ -67,3 +67,26 @@ def test_a_state_that_cannot_be_held_is_an_error():
     )
     with pytest.raises(ValueError, match="Lower the discount"):
         RiccatiAgent().plan(problem)
+
+
+@pytest.mark.parametrize("centre", [1e3, 1e6])
+def test_a_distant_target_changes_no_bound(centre, tmp_path):
+    problem = LinearConvex(
+        A=1, B=1, state_cost=Quadratic(1.0, center=centre), control_cost=1e3,
+        actions=Box(-1, 1), start=[0.0], discount=0.999,
+    )  # fmt: skip
+    P = solve_discrete_are([[0.999**0.5]], [[0.999**0.5]], [[1]], [[1e3]]).item()
+    RiccatiAgent().plan(problem).save(tmp_path / "plan.npz")
+    agent = load_agent(tmp_path / "plan.npz", problem)
+    assert agent.bounds([centre + 1]).upper == pytest.approx(-P, rel=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e4, 1e7])
+def test_the_unit_of_a_coordinate_changes_no_bound(unit):
+    # The first coordinate stays at 0. The second rests at 1, and pays 1 in every step.
+    problem = LinearConvex(
+        A=np.diag([0, 0.99]), B=np.zeros((2, 1)), offset=[0, 0.01 * unit],
+        state_cost=Quadratic([1, unit**-2]), control_cost=1,
+        actions=Box(-1, 1), start=[0, unit], discount=0.99,
+    )  # fmt: skip
+    assert RiccatiAgent().plan(problem).bounds([0, unit]).upper == pytest.approx(-100, rel=1e-9)
