@@ -118,7 +118,9 @@ class LocalGridAgent(GridAgent):
         self, search: Search, t: int, x: Array, moves: Moves, mixer: Mixer, held: Array | None
     ) -> tuple[Array, Array]:
         return search.best(
-            moves.scores(mixer), lambda tried: self._moves(t, x, tried).scores(mixer), held
+            moves.scores(mixer),
+            lambda rows, tried: self._moves(t, x[rows], tried).scores(mixer),
+            held,
         )
 
     def _lookahead(self, t: int, x: Array) -> tuple[Array, Array]:

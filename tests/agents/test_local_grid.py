@@ -156,13 +156,43 @@ def one_step(reward, actions):
             Box(-1, [1, 1]),
             [0.15] * 2,
         ),
+        (
+            lambda x, u: -100 * abs(u @ [1, -1]) - (u @ [1, 1] - 0.3) ** 2,
+            Box(-1, [1, 1]),
+            [0.15] * 2,
+        ),
+        (lambda x, u: u[:, 0] - 50 * abs(u @ [0.4, -1] + 0.1), Box(-1, [1, 1]), [1, 0.5]),
+        (lambda x, u: u[:, 0] - 50 * abs(u @ [0.75, -1]), Ball(1, 2), [0.8, 0.6]),
+        (
+            lambda x, u: -20 * abs(u[:, 1:] - [0.6, -0.3] * u[:, :1]).sum(1) - (u[:, 0] - 0.4) ** 2,
+            Box(-1, [1, 1, 1]),
+            [0.4, 0.24, -0.12],
+        ),
     ],
-    ids=["many peaks", "limits that move", "on a sphere", "along a ridge"],
+    ids=[
+        "many peaks",
+        "limits that move",
+        "on a sphere",
+        "along a ridge",
+        "along a sharp ridge",
+        "a ridge to a face",
+        "a ridge to the sphere",
+        "where two ridges meet",
+    ],
 )
 def test_the_search_finds_the_best_control(reward, actions, best):
     agent, x = LocalGridAgent(nodes=2).plan(one_step(reward, actions)), np.array([[0.7]])
     assert agent.value([0.7, 0]) == pytest.approx(reward(x, np.array([best]))[0], abs=1e-3)
     assert actions.to_controls(x, agent.act([[0.7, 0]]))[0] == pytest.approx(best, abs=0.03)
+
+
+def test_only_some_states_of_a_batch_are_on_a_ridge():
+    def reward(x, u):
+        return -100 * (x[:, 0] > 0.5) * abs(u @ [1, -0.7]) - ((u - x * [0.7, 1]) ** 2).sum(axis=1)
+
+    agent = LocalGridAgent(nodes=2).plan(one_step(reward, Box(-1, [1, 1])))
+    x = np.linspace(0, 1, 12)
+    assert agent.value(np.column_stack([x, 0 * x])) == pytest.approx(0, abs=1e-3)
 
 
 def test_stages_that_share_a_search_lose_little():
@@ -256,12 +286,9 @@ def test_the_guide_takes_the_luck_out_of_returns(name):
     problem, rng = make_problem(f"dp/{name}-v0"), np.random.default_rng(0)
     agent, x = LocalGridAgent(nodes=801).plan(problem), problem.start.sample(rng, 200)
     policy = as_policy(agent, x[0], problem.actions.shape, 0)
-    plain, steady = (
-        simulate(
-            policy, problem, lambda i: x.copy(), 200, 0, "test", problem.discount, luck
-        ).returns
-        for luck in (None, variate(problem, [agent], rng))
-    )
+    luck = variate(problem, [agent], rng)
+    runs = simulate(policy, problem, lambda i: x.copy(), 200, 0, "test", problem.discount, luck)
+    plain, steady = runs.returns, runs.returns - runs.luck
     assert plain.var() > 100 * steady.var()
     assert steady.mean() == pytest.approx(agent.value(x[0]), abs=steady.std() / 4 + 0.005)
 
