@@ -19,7 +19,7 @@ from dp_agents.costate.fitting import affordable, fit
 from dp_agents.costate.model import floor_of
 from dp_agents.cutting_plane.cuts import Cuts, subsolution
 from dp_agents.cutting_plane.iteration import make_sweeps, policy_costs
-from dp_agents.cutting_plane.run import Rules, Run
+from dp_agents.cutting_plane.run import Rules, SweepRun
 from dp_envs import LinearConvex, MonotoneConvex, Problem, checks
 from dp_envs.checks import Array
 from dp_envs.problems.convex import Convex
@@ -122,7 +122,7 @@ class CuttingPlaneAgent(Agent):
 
     def _run(self, earlier: dict[str, Any]) -> dict[str, Any]:
         rules = Rules(*(getattr(self, name) for name in Rules._fields))
-        run = Run(self._sweeps, self._cuts, rules, earlier)
+        run = SweepRun(self._sweeps, self._cuts, rules, earlier)
         stats = run.complete(self.seed, self._report)
         claim = self.initial_bound
         if claim is not None and -run.least > claim + 1e-9 * abs(claim):

@@ -11,7 +11,7 @@ from dp_agents.cutting_plane.cuts import Cuts
 from dp_agents.cutting_plane.linear import LinearSweeps
 from dp_agents.cutting_plane.monotone import MonotoneSweeps
 from dp_agents.cutting_plane.sweeps import Paths, Sweeps
-from dp_envs import LinearConvex, MonotoneConvex, Quadratic
+from dp_envs import LinearConvex, MonotoneConvex, Problem, Quadratic
 from dp_envs.checks import Array
 from dp_envs.problems.convex import Convex
 from dp_envs.problems.costs import Cost
@@ -33,7 +33,7 @@ def make_sweeps(problem: Convex, noise_points: int) -> Sweeps:
     return MonotoneSweeps(problem, problem.noise.conditional_means(points))
 
 
-def path_length(problem: Convex) -> int:
+def path_length(problem: Problem) -> int:
     return problem.horizon or math.ceil(math.log(_PATH_DISCOUNT) / math.log(problem.discount))
 
 

@@ -2,7 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from dp_agents.cutting_plane import convexity
 from dp_agents.cutting_plane.cuts import Cuts
 from dp_agents.cutting_plane.iteration import Iteration, path_length
 from dp_agents.cutting_plane.sweeps import Sweeps
-from dp_envs import checks
+from dp_envs import Problem, checks
 
 _RELATIVE_GAP = 1e-9
 # A gap that depends on chance is averaged over this many paths before it may stop the run.
@@ -28,16 +29,15 @@ class Rules(NamedTuple):
     prune: bool
 
 
-class Run:
+class Run(ABC):
     """Iterations on `cuts`, which continue the histories in `stats`.
 
     Attributes:
         least: the lowest cost that a cut of the last iteration found before the horizon.
     """
 
-    def __init__(self, sweeps: Sweeps, cuts: Cuts, rules: Rules, stats: dict[str, Any]) -> None:
-        self.sweeps, self.cuts, self.rules = sweeps, cuts, rules
-        problem = sweeps.problem
+    def __init__(self, problem: Problem, cuts: Cuts, rules: Rules, stats: dict[str, Any]) -> None:
+        self.cuts, self.rules = cuts, rules
         certain = problem.deterministic and problem.start.atoms == 1
         self.steps = path_length(problem)
         self.batch = rules.batch or (1 if certain else min(max(200 // self.steps, 1), 8))
@@ -47,7 +47,7 @@ class Run:
         self._window = 1 if certain else math.ceil(_GAP_PATHS / self.batch)
         self._recent: list[float] = []
         self._rows = self.batch * (self.steps + 1)
-        width = 8.0 * (4 * problem.dim + problem.actions.dim + problem.noise.dim)
+        width = 8.0 * (4 * problem.dim + problem.actions.shape[0] + problem.noise.dim)
         checks.memory(
             f"The first iterations, of {self._rows} cuts each,",
             cuts.growth(self._rows * min(rules.iterations, 5)) + self._rows * width,
@@ -70,19 +70,13 @@ class Run:
         }
 
     def _iterate(self, seed: int, report: Callable[[float], None]) -> str:
-        problem, cuts, rules = self.sweeps.problem, self.cuts, self.rules
-        rng, checking = np.random.default_rng([seed, len(self.bounds)]).spawn(2)
-        witnesses = convexity.witnesses(problem, self.steps, checking)
+        cuts, rules = self.cuts, self.rules
+        iterations = self._iterations(np.random.default_rng([seed, len(self.bounds)]))
         room, deadline = checks.machine_memory() / 2, math.inf
         for done in range(rules.iterations):
-            iteration = Iteration(self.sweeps, cuts, problem.start.sample(rng, self.batch), rng)
-            bound, gap = float(iteration.bound.mean()), float(iteration.gap.mean())
-            self._recent = [*self._recent, gap][-self._window :]
-            if self._closed(bound):
+            if (found := next(iterations, None)) is None:
                 return "gap"
-            self.least = iteration.cut(witnesses)[:, : self.steps].min()
-            witnesses = convexity.refresh(witnesses, iteration.paths.states, checking)
-            del iteration  # its paths may be large
+            bound, gap = found
             self.bounds.append(_finite(-bound))
             self.gaps.append(_finite(gap))
             count = len(self.bounds)
@@ -97,12 +91,42 @@ class Run:
                 return "memory"
         return "iterations"
 
+    @abstractmethod
+    def _iterations(self, rng: np.random.Generator) -> Iterator[tuple[float, float]]:
+        """Add cuts, and yield each iteration's bound and gap; end once the gap is closed."""
+
+    def _within(self, target: float) -> bool:
+        gap = float(np.mean(self._recent))
+        return len(self._recent) == self._window and math.isfinite(gap) and gap <= target
+
+
+class SweepRun(Run):
+    """Iterations whose stage problems `sweeps` solves."""
+
+    def __init__(self, sweeps: Sweeps, cuts: Cuts, rules: Rules, stats: dict[str, Any]) -> None:
+        super().__init__(sweeps.problem, cuts, rules, stats)
+        self.sweeps = sweeps
+
+    def _iterations(self, rng: np.random.Generator) -> Iterator[tuple[float, float]]:
+        problem, cuts = self.sweeps.problem, self.cuts
+        rng, checking = rng.spawn(2)
+        witnesses = convexity.witnesses(problem, self.steps, checking)
+        while True:
+            iteration = Iteration(self.sweeps, cuts, problem.start.sample(rng, self.batch), rng)
+            bound, gap = float(iteration.bound.mean()), float(iteration.gap.mean())
+            self._recent = [*self._recent, gap][-self._window :]
+            if self._closed(bound):
+                return
+            self.least = iteration.cut(witnesses)[:, : self.steps].min()
+            witnesses = convexity.refresh(witnesses, iteration.paths.states, checking)
+            del iteration  # its paths may be large
+            yield bound, gap
+
     def _closed(self, bound: float) -> bool:
         # Residuals against coarsened noise say nothing of the gap under the real one.
         exact = self.sweeps.noise.atoms == self.sweeps.problem.noise.atoms
         target = _RELATIVE_GAP * abs(bound) if self.rules.gap is None else self.rules.gap
-        gap = float(np.mean(self._recent))
-        return exact and len(self._recent) == self._window and math.isfinite(gap) and gap <= target
+        return exact and self._within(target)
 
 
 def _finite(value: Any) -> float | None:
