@@ -6,16 +6,20 @@ from dp_envs.problems.actions import Ball, Box, Finite, Intervals
 from dp_envs.problems.base import Problem
 from dp_envs.problems.control_affine import ControlAffine
 from dp_envs.problems.convex import LinearConvex, MonotoneConvex
-from dp_envs.problems.costs import ConvexCost, OneNorm, Quadratic
+from dp_envs.problems.costs import ConvexCost, OneNorm, PiecewiseLinear, Quadratic
 from dp_envs.problems.jump import JumpProcess
 from dp_envs.problems.laws import LogNormal, Normal, Rademacher, Table, Uniform
 from dp_envs.problems.matrices import LinearMap
 from dp_envs.problems.reference import Lipschitz, Lyapunov, Piece
+from dp_envs.problems.stage import Constraint
+from dp_envs.problems.stages import LinearStages
+from dp_envs.registry import register
 from dp_envs.vector import make_vec_env
 
 __all__ = [
     "Ball",
     "Box",
+    "Constraint",
     "ControlAffine",
     "ConvexCost",
     "Finite",
@@ -23,6 +27,7 @@ __all__ = [
     "JumpProcess",
     "LinearConvex",
     "LinearMap",
+    "LinearStages",
     "Lipschitz",
     "LogNormal",
     "Lyapunov",
@@ -30,6 +35,7 @@ __all__ = [
     "Normal",
     "OneNorm",
     "Piece",
+    "PiecewiseLinear",
     "Problem",
     "Quadratic",
     "Rademacher",
@@ -37,6 +43,7 @@ __all__ = [
     "Uniform",
     "make_env",
     "make_vec_env",
+    "register",
 ]
 
 registry.import_all(catalog)

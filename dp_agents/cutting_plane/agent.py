@@ -19,8 +19,11 @@ from dp_agents.costate.fitting import affordable, fit
 from dp_agents.costate.model import floor_of
 from dp_agents.cutting_plane.cuts import Cuts, subsolution
 from dp_agents.cutting_plane.iteration import make_sweeps, policy_costs
-from dp_agents.cutting_plane.run import Rules, SweepRun
-from dp_envs import LinearConvex, MonotoneConvex, Problem, checks
+from dp_agents.cutting_plane.run import Rules, Run, SweepRun
+from dp_agents.cutting_plane.stage_cuts import StageCuts, stages_lack
+from dp_agents.cutting_plane.stage_guide import Guide
+from dp_agents.cutting_plane.stage_run import StageRun
+from dp_envs import LinearConvex, LinearStages, MonotoneConvex, Problem, checks
 from dp_envs.checks import Array
 from dp_envs.problems.convex import Convex
 
@@ -30,16 +33,17 @@ _RACE_PATHS = 256
 
 @dataclasses.dataclass(kw_only=True, eq=False)
 class CuttingPlaneAgent(Agent):
-    """Bet and Fischer's subsolutions, for linear-convex and monotone-convex problems.
+    """Bet and Fischer's subsolutions, for linear-convex, monotone-convex and stage problems.
 
     Args:
         iterations: the most iterations of one call of `plan`. Another call continues.
         batch: paths per iteration; by default 1, or up to 8 if paths are random and short.
-        gap: stop once the policy is this near the bound; by default 1e-9 of the value.
+        gap: stop once the policy is this near the bound; by default 1e-9 of the value. For
+            `LinearStages` it is 1e-7, or 0.5% once 10,000 linear programs have been solved.
         time_limit: stop after this many seconds.
         noise_points: noise with more values than this is replaced by conditional means.
         initial_bound: a value that the optimum exceeds in no state. A discounted problem needs
-            one if its state cost has no floor.
+            one if its state cost has no floor. For `LinearStages` it is only checked.
         prune: whether to drop cuts that have fallen out of use.
         smooth: under noise, also fit a costate model, and act by it if that does better.
     """
@@ -59,6 +63,7 @@ class CuttingPlaneAgent(Agent):
         super().__post_init__()
         self._cuts: Cuts
         self._feedback: Feedback | None = None
+        self._stage_guide: Guide | None = None
         self.iterations = checks.integer("iterations", self.iterations)
         self.noise_points = checks.integer("noise_points", self.noise_points)
         self.smooth = checks.flag("smooth", self.smooth)
@@ -74,8 +79,10 @@ class CuttingPlaneAgent(Agent):
 
     @classmethod
     def missing(cls, problem: Problem) -> str | None:
+        if isinstance(problem, LinearStages):
+            return stages_lack(problem)
         if not isinstance(problem, LinearConvex | MonotoneConvex):
-            return "a convex optimal cost (a LinearConvex or MonotoneConvex problem)"
+            return "a convex optimal cost (a LinearConvex, MonotoneConvex or LinearStages problem)"
         coarsens = isinstance(problem, LinearConvex) or problem.convex_in_noise
         if not coarsens and problem.noise.atoms > _MAX_ATOMS:
             return f"noise with at most {_MAX_ATOMS} values, or a drift that is convex_in_noise"
@@ -83,8 +90,10 @@ class CuttingPlaneAgent(Agent):
 
     @classmethod
     def is_reference(cls, problem: Problem) -> bool:
-        if not isinstance(problem, Convex) or cls.missing(problem):
+        if cls.missing(problem):
             return False
+        if not isinstance(problem, Convex):
+            return True
         return problem.horizon is not None or floor_of(problem) > -math.inf
 
     @property
@@ -94,6 +103,8 @@ class CuttingPlaneAgent(Agent):
 
     def _plan(self) -> dict[str, Any]:
         self._prepare()
+        if isinstance(self._cuts, StageCuts):
+            return self._run({})
         if self.initial_bound is not None:
             self._cuts.add_floor(-self.initial_bound)
         elif self.problem.horizon is None:
@@ -107,10 +118,16 @@ class CuttingPlaneAgent(Agent):
 
     def _resume(self) -> dict[str, Any]:
         self._cuts = self._cuts.copy()
-        self._sweeps = make_sweeps(self._convex, self.noise_points)
+        self._stage_guide = None
+        if not isinstance(self._cuts, StageCuts):
+            self._sweeps = make_sweeps(self._convex, self.noise_points)
         return self._run(self.stats)
 
     def _prepare(self) -> None:
+        self._feedback = self._stage_guide = None
+        if isinstance(self.problem, LinearStages):
+            self._cuts = StageCuts(self.problem, self.noise_points)
+            return
         problem = self._convex
         checks.memory(
             f"{self.noise_points} noise points",
@@ -118,11 +135,15 @@ class CuttingPlaneAgent(Agent):
             "Lower noise_points.",
         )
         self._sweeps = make_sweeps(problem, self.noise_points)
-        self._cuts, self._feedback = Cuts(problem.dim, problem.horizon), None
+        self._cuts = Cuts(problem.dim, problem.horizon)
 
     def _run(self, earlier: dict[str, Any]) -> dict[str, Any]:
         rules = Rules(*(getattr(self, name) for name in Rules._fields))
-        run = SweepRun(self._sweeps, self._cuts, rules, earlier)
+        run: Run
+        if isinstance(self._cuts, StageCuts):
+            run = StageRun(self._cuts, rules, earlier)
+        else:
+            run = SweepRun(self._sweeps, self._cuts, rules, earlier)
         stats = run.complete(self.seed, self._report)
         claim = self.initial_bound
         if claim is not None and -run.least > claim + 1e-9 * abs(claim):
@@ -160,6 +181,8 @@ class CuttingPlaneAgent(Agent):
         return winner
 
     def _greedy(self, t: int, x: Array) -> Array:
+        if isinstance(self._cuts, StageCuts):
+            return self._cuts.program(t).controls(x)
         return self._sweeps.lookahead(self._cuts, self._cuts.working_set(t + 1), t, x).controls
 
     def _smoothed(self) -> Feedback | None:
@@ -173,6 +196,8 @@ class CuttingPlaneAgent(Agent):
     def _subsolution(self, t: int, x: Array) -> Array:
         """The better of the cuts at `x` and one more Bellman step from there."""
         cuts = self._cuts
+        if isinstance(cuts, StageCuts):
+            return cuts.lower(t, x)
         ahead = self._sweeps.lookahead(cuts, cuts.full_set(t + 1), t, x).lower
         own = self._convex.state_cost(t, x)
         return np.maximum(own + ahead, subsolution(cuts.pool, cuts.full_set(t), x))
@@ -182,7 +207,9 @@ class CuttingPlaneAgent(Agent):
         return -(np.maximum(least, feedback.cost(t, x)) if feedback else least)
 
     def _bounds(self, t: int, x: Array) -> Bounds:
-        problem, upper = self._convex, -self._subsolution(t, x)
+        problem, upper = self.problem, -self._subsolution(t, x)
+        if isinstance(problem, LinearStages):
+            return Bounds(upper=upper, upper_basis=Basis("proved", "cuts"))
         basis = Basis("proved", "cuts" if self.initial_bound is None else "cuts and initial_bound")
         if not problem.deterministic or problem.horizon is None:
             return Bounds(upper=upper, upper_basis=basis)
@@ -196,11 +223,20 @@ class CuttingPlaneAgent(Agent):
         lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
         return Bounds(lower, upper, Basis("proved", "the policy's own return"), basis)
 
+    def _guiding(self, cuts: StageCuts) -> Guide:
+        self._stage_guide = self._stage_guide or Guide(cuts, self.seed)
+        return self._stage_guide
+
     def _luck(self, t: int, x: Array, u: Array, w: Array) -> Array | None:
+        if isinstance(self._cuts, StageCuts):
+            extra_cost = self._guiding(self._cuts).luck(t, x, u, w)
+            return None if extra_cost is None else -extra_cost
         feedback = self._smoothed()
         return -feedback.luck(t, x, u, w) if feedback else None
 
     def _guide(self, t: int, x: Array) -> Array:
+        if isinstance(self._cuts, StageCuts):
+            return -self._guiding(self._cuts).cost(t, x)
         return -subsolution(self._cuts.pool, self._cuts.working_set(t), x)
 
     def _arrays(self) -> dict[str, Array]:

@@ -158,3 +158,25 @@ class Box(Intervals):
 
     def to_controls(self, x: Array, actions: Array) -> Array:
         return self._middle + self._reach * _clipped(actions)
+
+
+class StretchedBox(Box):
+    """A box whose far reaches, beyond a few `sizes` from zero, take up little of the action space.
+
+    Under a generous limit such as 1e9, evenly spaced float32 actions would miss every useful control.
+    """
+
+    def __init__(self, low: Array, high: Array, sizes: Array) -> None:
+        super().__init__(low, high)
+        self._origin, self._sizes = np.clip(0.0, low, high), sizes
+        self._even = Box(self._shrunk(self.low), self._shrunk(self.high))
+
+    def _shrunk(self, controls: Array) -> Array:
+        return np.arcsinh((controls - self._origin) / self._sizes)
+
+    def to_controls(self, x: Array, actions: Array) -> Array:
+        controls = self._origin + self._sizes * np.sinh(self._even.to_controls(x, actions))
+        return np.clip(controls, self.low, self.high)
+
+    def to_actions(self, x: Array, controls: Array) -> Array:
+        return self._even.to_actions(x, self._shrunk(controls))

@@ -20,6 +20,7 @@ from dp_envs.checks import Array
 from dp_envs.problems.actions import ActionSet
 from dp_envs.problems.density import Density
 from dp_envs.problems.laws import NO_NOISE, Law, Table
+from dp_envs.problems.scipy_laws import from_scipy, is_scipy
 
 # A discounted episode is truncated once the discount has fallen to this.
 NEGLIGIBLE = 1e-10
@@ -62,7 +63,7 @@ class Problem(metaclass=_Frozen):
         reward: `(t, x, u)` to the expected rewards of the step.
         actions: the admissible controls.
         start: a state, or the law of the first state.
-        noise: the law of w.
+        noise: the law of w: one of ours, frozen `scipy.stats` laws, or an array of samples.
         horizon: the number of steps, or None for no limit.
         discount: the factor per step.
         terminal_reward: `(x)` to the rewards at the horizon.
@@ -86,7 +87,7 @@ class Problem(metaclass=_Frozen):
         reward: Callable[[int, Array, Array], Array],
         actions: ActionSet,
         start: Any,
-        noise: Law | None = None,
+        noise: Any = None,
         horizon: int | None = None,
         discount: float = 1.0,
         terminal_reward: Callable[[Array], Array] | None = None,
@@ -114,11 +115,11 @@ class Problem(metaclass=_Frozen):
         self.terminal_reward = terminal_reward or _nothing
         self.ends = ends
         self.stationary = stationary or horizon is None
-        self.states = _region("states", states, self.dim, finite=False)
+        self.states = as_region("states", states, self.dim, finite=False)
         self.integers = tuple(checks.integer("integers", i, least=0) for i in integers)
         if max(self.integers, default=0) >= self.dim:
             raise ValueError(f"integers must list coordinates below {self.dim}, not {integers!r}")
-        self.domain = None if domain is None else _region("domain", domain, self.dim, finite=True)
+        self.domain = None if domain is None else as_region("domain", domain, self.dim, finite=True)
         self.density, self.optimum, self.draw = density, optimum, draw
         self.labels = tuple(labels or (f"x{i + 1}" for i in range(self.dim)))
         self.max_steps = self.horizon
@@ -241,19 +242,36 @@ def by_time(t: Array) -> Iterator[tuple[int, Any]]:
 
 
 def as_start(start: Any) -> Law:
+    if is_scipy(start):
+        start = from_scipy("start", start)
     law = start if isinstance(start, Law) else Table(checks.array("start", start, None)[None])
     if law.dim == 0:
         raise ValueError("start must have at least one coordinate")
     return law
 
 
-def as_noise(noise: Law | None) -> Law:
-    if noise is not None and not isinstance(noise, Law):
-        raise ValueError(f"noise must be a law such as Table or Normal, not {noise!r}")
-    return NO_NOISE if noise is None else noise
+def as_noise(noise: Any, name: str = "noise") -> Law:
+    """Return the law of a `Law`, of frozen SciPy laws, or of equally likely samples."""
+    if noise is None or isinstance(noise, Law):
+        return noise or NO_NOISE
+    if is_scipy(noise):
+        return from_scipy(name, noise)
+    try:
+        samples = np.asarray(noise, dtype=float)
+    except (TypeError, ValueError):
+        samples = np.empty(0)
+    if samples.ndim not in (1, 2) or not samples.size:
+        raise ValueError(
+            f"{name} must be a law such as Table or Normal, a frozen scipy.stats law, or an array "
+            f"with a sample in each row, not {noise!r}"
+        )
+    if not np.isfinite(samples).all():
+        raise ValueError(f"{name} must hold finite samples: drop the rows with NaN or infinity")
+    points, counts = np.unique(samples, axis=0, return_counts=True)
+    return Table(points, counts / len(samples))
 
 
-def _region(name: str, limits: tuple[Any, Any], dim: int, *, finite: bool) -> Region:
+def as_region(name: str, limits: tuple[Any, Any], dim: int, *, finite: bool) -> Region:
     if len(limits) != 2:
         raise ValueError(f"{name} must be a pair (low, high), not {limits!r}")
     low, high = (

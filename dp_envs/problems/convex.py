@@ -11,7 +11,6 @@ from dp_envs.problems.actions import Ball, Box
 from dp_envs.problems.base import as_noise, as_start
 from dp_envs.problems.control_affine import ControlAffine, check_controls, per_stage
 from dp_envs.problems.costs import Cost, Quadratic, as_cost
-from dp_envs.problems.laws import Law
 from dp_envs.problems.matrices import LinearMap, as_map
 
 
@@ -64,7 +63,7 @@ class LinearConvex(Convex):
     Args:
         A, B, C: arrays, SciPy sparse matrices or `LinearMap`s. C defaults to the identity.
         offset: a constant drift.
-        state_cost, terminal_cost: a `Quadratic`, `OneNorm` or `ConvexCost`.
+        state_cost, terminal_cost: a `Quadratic`, `OneNorm`, `PiecewiseLinear` or `ConvexCost`.
         control_cost: a `Quadratic` or its weight.
         **common: the other arguments of `Problem`.
 
@@ -83,11 +82,12 @@ class LinearConvex(Convex):
         terminal_cost: Any = None,
         actions: Ball | Box,
         start: Any,
-        noise: Law | None = None,
+        noise: Any = None,
         **common: Any,
     ) -> None:
         check_controls(actions)
-        d, k, horizon = as_start(start).dim, as_noise(noise).dim, _horizon(common)
+        start, law = as_start(start), as_noise(noise)
+        d, k, horizon = start.dim, law.dim, _horizon(common)
         if C is None and k not in (0, d):
             raise ValueError(f"C is needed, of shape ({d}, {k}), to add this noise to the state")
         if C is not None and noise is None:
@@ -118,7 +118,7 @@ class LinearConvex(Convex):
             terminal_cost=terminal_cost,
             actions=actions,
             start=start,
-            noise=noise,
+            noise=law,
             **common | {"stationary": len(self.stages) == 1},
         )
 

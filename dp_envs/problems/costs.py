@@ -1,5 +1,6 @@
 """Costs of a vector, evaluated on batches. The environment pays their negative."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -9,6 +10,7 @@ import numpy as np
 
 from dp_envs import checks
 from dp_envs.checks import Array
+from dp_envs.problems.matrices import dense
 
 
 class Cost(ABC):
@@ -62,6 +64,59 @@ class OneNorm(Cost):
         return self.weight * np.sign(x - self.center)
 
 
+class PiecewiseLinear(Cost):
+    """Σᵢ maxⱼ (slopes[i, j]·zᵢ + intercepts[i, j]), where z is x, or the matrix `of` times x.
+
+    A single row of slopes and intercepts serves every coordinate of z.
+    """
+
+    def __init__(self, slopes: Any, intercepts: Any = 0.0, *, of: Any = None) -> None:
+        given = (
+            checks.array("slopes", dense(slopes), None, None),
+            checks.array("intercepts", dense(intercepts), None, None),
+        )
+        try:
+            self.slopes, self.intercepts = np.broadcast_arrays(*given)
+        except ValueError:
+            raise ValueError(
+                f"intercepts must match slopes, of shape {given[0].shape}, not {given[1].shape}"
+            ) from None
+        if not self.slopes.size:
+            raise ValueError("slopes must hold at least one piece")
+        self.of = None if of is None else checks.array("of", dense(of), None, None)
+        self.floor = sum(map(_lowest, self.slopes, self.intercepts))
+
+    def sized(self, name: str, dim: int) -> "PiecewiseLinear":
+        """Return the same cost with a row for each term, if it acts on `dim` coordinates."""
+        terms, columns = (dim, dim) if self.of is None else self.of.shape
+        if columns != dim or len(self.slopes) not in (1, terms):
+            raise ValueError(
+                f"{name} must act on {dim} coordinates, with one row of slopes or {terms}, "
+                f"not on {columns} with {len(self.slopes)}"
+            )
+        slopes = np.broadcast_to(self.slopes, (terms, self.slopes.shape[1]))
+        return PiecewiseLinear(slopes, self.intercepts, of=self.of)
+
+    def _heights(self, x: Array) -> Array:
+        return (x if self.of is None else x @ self.of.T)[:, :, None] * self.slopes + self.intercepts
+
+    def value(self, x: Array) -> Array:
+        # NumPy is slow to reduce a short last axis.
+        return functools.reduce(np.maximum, self._heights(x).T).sum(axis=0)
+
+    def subgradient(self, x: Array) -> Array:
+        slopes = self.slopes[np.arange(len(self.slopes)), self._heights(x).argmax(axis=2)]
+        return slopes if self.of is None else slopes @ self.of
+
+
+def _lowest(slopes: Array, intercepts: Array) -> float:
+    """The least value of a maximum of lines: the highest level mixture of one or two of them."""
+    down, up = slopes < 0, slopes > 0
+    share = slopes[up] / (slopes[up] - slopes[down, None])
+    crossings = share * intercepts[down, None] + (1 - share) * intercepts[up]
+    return float(np.append(crossings, intercepts[slopes == 0]).max(initial=-math.inf))
+
+
 class Quadratic(Cost):
     """(x − center)ᵀ·weight·(x − center) + linear·x + constant.
 
@@ -71,7 +126,7 @@ class Quadratic(Cost):
     def __init__(
         self, weight: Any = 0.0, *, center: Any = 0.0, linear: Any = 0.0, constant: float = 0.0
     ) -> None:
-        given = checks.numbers("weight", weight.toarray() if hasattr(weight, "toarray") else weight)
+        given = checks.numbers("weight", dense(weight))
         self._matrix = None
         if given.ndim == 2:
             given = checks.array("weight", given, len(given), len(given))
@@ -150,10 +205,14 @@ def as_cost(name: str, cost: Any, probe: Array) -> Cost:
     n, dim = probe.shape
     if cost is None:
         cost = Quadratic()
-    if isinstance(cost, Quadratic):
+    if isinstance(cost, Quadratic | PiecewiseLinear):
         return cost.sized(name, dim)
+    if isinstance(cost, OneNorm) and len(cost.weight) not in (1, dim):
+        raise ValueError(f"{name} must act on {dim} coordinates, not {len(cost.weight)}")
     if not isinstance(cost, Cost):
-        raise ValueError(f"{name} must be a Quadratic, OneNorm or ConvexCost, not {cost!r}")
+        raise ValueError(
+            f"{name} must be a Quadratic, OneNorm, PiecewiseLinear or ConvexCost, not {cost!r}"
+        )
     checks.array(f"the value of {name} on {n} states", cost.value(probe), n)
     checks.array(f"the subgradient of {name} on {n} states", cost.subgradient(probe), n, dim)
     return cost

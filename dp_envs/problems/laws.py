@@ -27,6 +27,20 @@ class Law(ABC):
     def dim(self) -> int:
         return len(self.mean)
 
+    @property
+    def uniforms(self) -> int:
+        """How many uniform numbers `quantile` takes per row."""
+        return self.dim
+
+    def quantile(self, levels: Array) -> Array:
+        """Map rows of uniform numbers to rows of this law."""
+        raise ValueError(f"A {type(self).__name__} law has no quantile: give samples of it instead")
+
+    def extent(self, matrix: Array) -> tuple[Array, Array]:
+        """Return limits that each coordinate of `matrix` times the vector never passes."""
+        reach = np.where(matrix.any(axis=1), np.inf, 0.0)
+        return -reach, reach
+
     @abstractmethod
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """Draw a fresh array of shape (n, dim)."""
@@ -67,8 +81,20 @@ class Table(Law):
         return self.points[np.searchsorted(self._edges, rng.random(n), side="right")]
 
     def sample_evenly(self, rng: np.random.Generator, n: int) -> Array:
-        levels = (rng.permutation(n) + rng.random(n)) / n
-        return self.points[np.searchsorted(self._edges, levels, side="right")]
+        return self.quantile((rng.permutation(n) + rng.random(n))[:, None] / n)
+
+    @property
+    def uniforms(self) -> int:
+        return int(self.atoms > 1)
+
+    def quantile(self, levels: Array) -> Array:
+        if self.atoms == 1:
+            return self.points.repeat(len(levels), axis=0)
+        return self.points[self._edges.searchsorted(levels[:, 0], side="right")]
+
+    def extent(self, matrix: Array) -> tuple[Array, Array]:
+        images = self.points[self.weights > 0] @ matrix.T
+        return images.min(axis=0), images.max(axis=0)
 
     def conditional_means(self, points: int, scale: Array | None = None) -> "Table":
         if self.atoms <= points:
@@ -112,6 +138,11 @@ class Product(Law):
     @abstractmethod
     def quantile(self, levels: Array) -> Array:
         """Map rows of uniform numbers to rows of this law."""
+
+    def extent(self, matrix: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            ends = self.quantile(np.repeat([[0.0], [1.0]], self.dim, axis=1))
+        return image_of_box(matrix, *np.where(np.diag(self.covariance) > 0, ends, self.mean))
 
     def log_density(self, x: Array) -> Array:
         """Return the logarithm of the density at each row of `x` that the law can take."""
@@ -249,6 +280,42 @@ class Exponential(Product):
 
     def log_density(self, x: Array) -> Array:
         return -(x / self.mean + np.log(self.mean)).sum(axis=1)
+
+
+class Joint(Law):
+    """Two independent vectors, one after the other."""
+
+    def __init__(self, first: Law, second: Law) -> None:
+        self.first, self.second, self.atoms = first, second, first.atoms * second.atoms
+        self.mean, d = np.append(first.mean, second.mean), first.dim
+        self.covariance = np.zeros((self.dim, self.dim))
+        self.covariance[:d, :d], self.covariance[d:, d:] = first.covariance, second.covariance
+
+    def sample(self, rng: np.random.Generator, n: int) -> Array:
+        return np.hstack([self.first.sample(rng, n), self.second.sample(rng, n)])
+
+    def sample_evenly(self, rng: np.random.Generator, n: int) -> Array:
+        second = rng.permutation(self.second.sample_evenly(rng, n))
+        return np.hstack([self.first.sample_evenly(rng, n), second])
+
+    def conditional_means(self, points: int, scale: Array | None = None) -> Table:
+        scales = (None, None) if scale is None else np.split(scale, [self.first.dim])
+        share = max(math.isqrt(points), int(points // self.second.atoms))
+        first = self.first.conditional_means(share, scales[0])
+        return pairs(first, self.second.conditional_means(points // len(first.points), scales[1]))
+
+
+def pairs(first: Table, second: Table) -> Table:
+    """Return the table of two independent vectors."""
+    i, j = np.indices((len(first.points), len(second.points))).reshape(2, -1)
+    points = np.hstack([first.points[i], second.points[j]])
+    return Table(points, first.weights[i] * second.weights[j])
+
+
+def image_of_box(matrix: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest of `matrix` times a point of a box, maybe unbounded."""
+    ends = np.where(matrix == 0, 0.0, np.array([low, high])[:, None]) * matrix
+    return ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
 
 
 NO_NOISE = Table(np.empty((1, 0)))

@@ -51,3 +51,28 @@ def as_map(name: str, matrix: Any, rows: int, columns: int) -> LinearMap:
     if matrix.shape != (rows, columns):
         raise ValueError(f"{name} must have shape ({rows}, {columns}), not {matrix.shape}")
     return matrix
+
+
+def dense(matrix: Any) -> Any:
+    """Return the entries of a sparse matrix or a `LinearMap`, and anything else as it is."""
+    if isinstance(matrix, LinearMap):
+        return matrix.dense
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def as_matrix(name: str, matrix: Any, rows: int | None, columns: int) -> Array:
+    """Return a dense matrix. A number multiplies the identity, and a list is a row or a column."""
+    given = checks.numbers(name, dense(matrix))
+    if given.ndim == 0 and rows in (None, columns):
+        given = np.diag(np.full(columns, given))
+    elif given.ndim == 1 and columns == 1:
+        given = given[:, None]
+    return checks.array(name, given, rows, columns)
+
+
+def as_vector(name: str, vector: Any, length: int, *, finite: bool = True) -> Array:
+    """Return a vector; a number stands for each of its coordinates."""
+    given = checks.numbers(name, dense(vector))
+    if given.size == 1 or given.shape in ((1, length), (length, 1)):
+        given = np.broadcast_to(given.ravel(), length)
+    return checks.array(name, given, length, finite=finite)

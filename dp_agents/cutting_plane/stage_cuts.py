@@ -1,0 +1,144 @@
+"""The cuts of a linear stage problem, and the programs that hold them.
+
+Let Q be the optimal cost from a decision on, without the cost of the state that it is made in.
+Set t + 1 of the cuts lies under the mean of the next Q, as a function of the state after decision
+t and before any noise. So a program has no noise in it, and acting takes a single one.
+"""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from dp_agents.cutting_plane.cuts import Cuts
+from dp_agents.cutting_plane.program import Program
+from dp_agents.cutting_plane.ridges import cost_range, floor_of_stages, stage_cost
+from dp_envs import LinearStages, Table, checks
+from dp_envs.checks import Array
+from dp_envs.problems.laws import pairs
+
+# Noise that sets prices cannot be coarsened, as the cost is concave in them.
+_MOST_PRICES = 4096
+
+
+def stages_lack(problem: LinearStages) -> str | None:
+    """Return what the problem lacks for its cuts to be bounds, or None."""
+    later = problem.stages[1:] or problem.stages
+    if any(s.seen_prices.any() and s.seen.atoms > _MOST_PRICES for s in later):
+        return f"seen noise with at most {_MOST_PRICES} values, such as samples, as it sets prices"
+    if problem.horizon is None and floor_of_stages(problem) == -math.inf:
+        return "a horizon, or a state_cost that has a least value within states"
+    return None
+
+
+class StageCuts(Cuts):
+    def __init__(self, problem: LinearStages, noise_points: int) -> None:
+        super().__init__(problem.carried, problem.horizon)
+        self.problem, steps = problem, problem.horizon or 1
+        # Without changing data, only the last stage has a cost of its own.
+        usual = stage_cost(problem, 0)
+        self.costs = [
+            usual if problem.stationary and t + 1 < steps else stage_cost(problem, t)
+            for t in range(steps)
+        ]
+        self.cheapest, dearest = cost_range(problem, self.costs)
+        self._unit = 2.0 ** round(math.log2(self.cheapest * dearest) / 2)
+        usual_noise = _coarse(problem, 0, noise_points)
+        self.noises = [
+            _coarse(problem, t, noise_points) if t and not problem.stationary else usual_noise
+            for t in range(steps)
+        ]
+        """For each step the table of its noise and of what is seen after it."""
+        self.knots = [np.empty((0, 2))] * steps
+        """For each step the further tangents of its ridges, as rows of (ridge, z)."""
+        self._programs: dict[int, Program] = {}
+        if problem.horizon is None:
+            self.add(0, np.append(np.zeros(problem.carried), floor_of_stages(problem))[None])
+        else:
+            self.add(steps - 1, np.zeros((1, problem.carried + 1)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_programs": {}}
+
+    def copy(self) -> Self:
+        twin = copy.copy(self)
+        vars(twin).update({k: v.copy() for k, v in vars(self).items() if hasattr(v, "dtype")})
+        twin.knots = list(self.knots)
+        return twin
+
+    @property
+    def solves(self) -> int:
+        return sum(program.simplex.solves for program in self._programs.values())
+
+    def rest(self) -> None:
+        """Forget the programs, which Ctrl-C may have left half changed."""
+        self._programs = {}
+
+    def members(self, t: int, full: bool = False) -> Array:
+        """Return the rows of the pool that look ahead from decision `t`."""
+        i, pool = self.full_set(t + 1) if full else self.working_set(t + 1), self.pool
+        return pool.members[i, : pool.counts[i]]
+
+    def planes(self, t: int) -> Array:
+        return self.pool.planes[self.members(t)]
+
+    def add(self, t: int, planes: Array) -> None:
+        rows = np.zeros((len(planes), 1 if self.horizon is None else t + 2), dtype=np.int64)
+        rows[:, -1] = self.reserve(len(planes), 1)[:, 0]
+        self.pool.planes[rows[:, -1]] = planes
+        keep = np.zeros(rows.shape, dtype=bool)
+        keep[:, -1], free = True, self._free
+        self.commit(rows, keep)
+        self._free = free  # the other columns held no rows
+
+    def program(self, t: int, full: bool = False) -> Program:
+        """Return the program of decision `t`, up to date. With no cut yet it is myopic."""
+        key = t if self.horizon else -full
+        if key not in self._programs:
+            nudge = min(max(1e-5 * self.cheapest, 1e-8 * self._unit), 1e-6 * self._unit)
+            self._programs[key] = Program(self.problem, t, self.costs[t], self._unit, nudge)
+        planes = self.pool.planes[self.members(t, full)]
+        if not len(planes):
+            planes = np.zeros((1, self.problem.carried + 1))
+        self._programs[key].hold(planes, self.knots[t])
+        return self._programs[key]
+
+    def lower(self, t: int, x: Array) -> Array:
+        """Return a proved lower bound on the optimal cost at each state."""
+        if not len(self.members(t)):
+            return np.full(len(x), -math.inf)
+        planes = self.program(t, full=True).solve(x).planes
+        return self.problem.state_cost(t, x) + np.vecdot(planes[:, :-1], x) + planes[:, -1]
+
+    def arrays(self) -> dict[str, Array]:
+        counts = np.array([len(knots) for knots in self.knots])
+        return super().arrays() | {"knots": np.vstack(self.knots), "knot_counts": counts}
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        super().restore(arrays)
+        counts = checks.array("knot_counts", arrays["knot_counts"], len(self.knots)).astype(int)
+        knots = checks.array("knots", arrays["knots"], counts.sum(), 2)
+        self.knots = np.split(knots, counts.cumsum()[:-1])
+        for own, cost in zip(self.knots, self.costs, strict=True):
+            if not np.isin(own[:, 0], np.arange(len(cost.ridges))).all():
+                raise ValueError("a knot belongs to no cost")
+
+
+def _coarse(problem: LinearStages, t: int, points: int) -> Table:
+    """Coarsen each law where Jensen's inequality allows, spending cells by its effect on rows."""
+    stage, following, d = problem.stage(t), problem.stage(t + 1), problem.carried
+    sizes, priced = problem.sizes, following.seen_prices.any()
+    rows = np.vstack([following.move, following.rows])
+    rows = rows / np.maximum(np.abs(rows) @ sizes, 1e-300)[:, None]
+    counts = min(points, stage.noise.atoms), min(points, following.seen.atoms)
+    checks.memory(
+        f"{points} noise points", 800.0 * math.prod(counts) * len(sizes), "Lower noise_points."
+    )
+    return pairs(
+        stage.noise.conditional_means(points, np.linalg.norm(stage.C.T / sizes[:d], axis=1)),
+        following.seen.conditional_means(
+            _MOST_PRICES if priced else points, np.linalg.norm(rows[:, d : problem.dim], axis=0)
+        ),
+    )

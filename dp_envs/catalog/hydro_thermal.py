@@ -1,0 +1,86 @@
+"""A cascade of reservoirs and three thermal plants meet a seasonal demand, month by month.
+
+The month's inflows are seen first. Then each reservoir turbines and spills water, and both
+reach the next one downstream:
+
+    x′ᵢ = xᵢ + inflowᵢ − turbinedᵢ − spilledᵢ + turbinedᵢ₋₁ + spilledᵢ₋₁,    0 ≤ xᵢ ≤ storage.
+
+Hydro power, three plants of rising price and unserved demand add up to the demand, which peaks
+in the dry season. Water missing at the end, against the start, is charged at the middle plant's
+price for the energy it could have made. The controls are the turbined flows, the spills, the
+three plants and the unserved demand.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dp_envs import checks
+from dp_envs.checks import Array
+from dp_envs.problems.actions import Box
+from dp_envs.problems.costs import PiecewiseLinear
+from dp_envs.problems.laws import Table
+from dp_envs.problems.stage import Constraint
+from dp_envs.problems.stages import LinearStages
+from dp_envs.registry import model
+
+_FUEL_PRICES = (1.0, 2.0, 4.0)
+# The mean monthly inflow of each reservoir from its own valley.
+_INFLOW = 10.0
+
+
+@model("dp/HydroThermal-v0")
+def hydro_thermal(
+    reservoirs: int = 3,
+    horizon: int = 12,
+    storage: float = 60.0,
+    demand: float = 1.6,
+    deficit_cost: float = 10.0,
+    inflow_spread: float = 0.4,
+    scenarios: int = 10,
+    inflow_seed: int = 0,
+) -> LinearStages:
+    """Store water for the dry season. `demand` is a multiple of the mean hydro power."""
+    n, count = checks.integer("reservoirs", reservoirs), checks.integer("scenarios", scenarios)
+    horizon = checks.integer("horizon", horizon)
+    checks.memory(
+        f"{n} reservoirs over {horizon} months", 800.0 * n * (n + count) * horizon, "Take fewer."
+    )
+    storage = checks.number("storage", storage, above=0)
+    spread = checks.number("inflow_spread", inflow_spread, least=0, most=2)
+    rng = np.random.default_rng(checks.integer("inflow_seed", inflow_seed, least=0))
+    # The valleys share most of their weather.
+    weather = 0.8 * rng.standard_normal((12, count, 1)) + 0.6 * rng.standard_normal((12, count, n))
+    wetness = np.exp(spread * weather)
+    season = np.cos(2 * math.pi * (np.arange(12) - 1) / 12)
+    inflows = _INFLOW * (1 + 0.7 * season[:, None, None]) * wetness / wetness.mean(1, keepdims=True)
+    # Downstream there is more water, and less head.
+    flow, head = _INFLOW * np.arange(1, n + 1), 1 / np.sqrt(np.arange(1, n + 1))
+    load = checks.number("demand", demand, above=0) * (flow @ head) * (1 - 0.15 * season)
+    release = np.eye(n, k=-1) - np.eye(n)
+    flood = np.cumsum(inflows.max(axis=(0, 1)) + storage)
+    worth = _FUEL_PRICES[1] * np.cumsum(head[::-1])[::-1]
+    balance = np.concatenate([head, np.zeros(n), np.ones(4)])
+    unserved = checks.number("deficit_cost", deficit_cost, least=0)
+
+    def draw(axes: Any, trail: Array) -> None:
+        for i in range(n):
+            axes.plot(trail[:, i], label=f"reservoir {i + 1}", marker="o", markevery=[-1])
+        axes.set(xlabel="month", ylabel="volume", xlim=(0, horizon), ylim=(0, 1.05 * storage))
+
+    return LinearStages(
+        B=np.hstack([release, release, np.zeros((n, 4))]),
+        D=1,
+        # The first month's inflow is known.
+        seen=lambda t: Table(inflows[t % 12] if t else inflows[0].mean(axis=0, keepdims=True)),
+        states=(0.0, storage),
+        actions=Box(0.0, np.concatenate([1.5 * flow, flood, [0.2 * load.mean()] * 3, [max(load)]])),
+        constraints=lambda t: [Constraint(control=balance, equals=load[t % 12])],
+        prices=np.concatenate([np.zeros(2 * n), _FUEL_PRICES, [unserved]]),
+        terminal_cost=PiecewiseLinear(np.outer(worth, [-1, 0]), np.outer(worth, [storage / 2, 0])),
+        start=np.full(n, storage / 2),
+        horizon=horizon,
+        labels=[f"{kind} {i + 1}" for kind in ("reservoir", "inflow") for i in range(n)],
+        draw=draw,
+    )

@@ -1,0 +1,74 @@
+"""Several products are ordered against one shared capacity, before their demand is known.
+
+    x′ = x + u − w,    u ≥ 0,    Σ uᵢ ≤ capacity · the mean total demand.
+
+Negative stock is a backlog. A unit costs `order_cost` to order, and after the demand `holding_cost`
+to keep or its backlog cost to owe. At the end, stock is sold and backlog bought at `order_cost`.
+Demand is one of `scenarios` equally likely rows, in which the products rise and fall together in
+part. Each product's own demand is evenly spread between a half and one and a half of its mean.
+
+If the capacity covers every row, it is best to order each product up to the quantile
+backlog / (backlog + holding) of its demand: the base stock of Arrow, Harris and Marschak (1951).
+"""
+
+import numpy as np
+
+from dp_envs import checks
+from dp_envs.checks import Array
+from dp_envs.problems.actions import Box
+from dp_envs.problems.costs import PiecewiseLinear, Quadratic
+from dp_envs.problems.laws import Table
+from dp_envs.problems.stage import Constraint
+from dp_envs.problems.stages import LinearStages
+from dp_envs.registry import model
+
+
+@model("dp/Inventory-v0")
+def inventory(
+    products: int = 3,
+    horizon: int = 12,
+    capacity: float = 1.15,
+    order_cost: float = 1.0,
+    holding_cost: float = 0.5,
+    backlog_cost: float = 4.0,
+    scenarios: int = 20,
+    demand_seed: int = 0,
+) -> LinearStages:
+    """Order several products under a shared capacity."""
+    n, count = checks.integer("products", products), checks.integer("scenarios", scenarios)
+    horizon = checks.integer("horizon", horizon)
+    checks.memory(f"{n} products in {count} scenarios", 400.0 * n * (n + count), "Take fewer.")
+    price = checks.number("order_cost", order_cost, least=0)
+    holding = checks.number("holding_cost", holding_cost, above=0)
+    # Later products sell more, and are dearer to owe.
+    rank = np.arange(n) / n
+    backlog = checks.number("backlog_cost", backlog_cost, above=0) * (1 + rank)
+    rng = np.random.default_rng(checks.integer("demand_seed", demand_seed, least=0))
+    moods = rng.standard_normal((count, 1)) + rng.standard_normal((count, n))
+    mean = 10 * (1 + rank)
+    demand = mean * (0.5 + (moods.argsort(axis=0).argsort(axis=0) + 0.5) / count)
+    most = checks.number("capacity", capacity, above=0) * mean.sum()
+    stock_cost = PiecewiseLinear(np.column_stack([-backlog, np.full(n, holding)]))
+    critical = np.ceil(count * backlog / (backlog + holding)).astype(int) - 1
+    base = np.sort(demand, axis=0)[critical, np.arange(n)]
+    per_stage = stock_cost.value(base - demand).mean() + price * mean.sum()
+
+    def optimum(t: int, x: Array) -> Array:
+        reachable = (x <= base).all(axis=1) & ((base - x).sum(axis=1) <= most)
+        cost = stock_cost.value(x) - price * x.sum(axis=1) + (horizon - t) * per_stage
+        return np.where(reachable, -cost, np.nan)
+
+    return LinearStages(
+        B=1,
+        C=-1,
+        noise=Table(demand),
+        actions=Box(0.0, np.full(n, most)),
+        constraints=[Constraint(control=np.ones((1, n)), high=most)],
+        prices=price,
+        state_cost=stock_cost,
+        terminal_cost=[stock_cost, Quadratic(linear=-price)],
+        start=np.zeros(n),
+        horizon=horizon,
+        optimum=optimum if most >= demand.sum(axis=1).max() else None,
+        labels=[f"product {i + 1}" for i in range(n)],
+    )
