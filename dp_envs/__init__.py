@@ -1,6 +1,7 @@
 """Gymnasium environments for dynamic programming. Importing this registers every `dp/...` id."""
 
 from dp_envs import catalog, registry
+from dp_envs.diagnosis import check_problem
 from dp_envs.env import make_env
 from dp_envs.problems.actions import Ball, Box, Finite, Intervals
 from dp_envs.problems.base import Problem
@@ -41,6 +42,7 @@ __all__ = [
     "Rademacher",
     "Table",
     "Uniform",
+    "check_problem",
     "make_env",
     "make_vec_env",
     "register",

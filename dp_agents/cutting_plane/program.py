@@ -37,6 +37,10 @@ class Solution(NamedTuple):
     planes: Array
     used: Array
 
+    def heights(self, x: Array) -> Array:
+        """Return the proved lower bound of each state, from its own plane."""
+        return np.vecdot(self.planes[:, :-1], x) + self.planes[:, -1]
+
 
 class Program:
     """Stage `t`, with costs counted in `unit`s. `nudge` is a cost small enough to break ties."""

@@ -109,8 +109,7 @@ class StageCuts(Cuts):
         """Return a proved lower bound on the optimal cost at each state."""
         if not len(self.members(t)):
             return np.full(len(x), -math.inf)
-        planes = self.program(t, full=True).solve(x).planes
-        return self.problem.state_cost(t, x) + np.vecdot(planes[:, :-1], x) + planes[:, -1]
+        return self.problem.state_cost(t, x) + self.program(t, full=True).solve(x).heights(x)
 
     def arrays(self) -> dict[str, Array]:
         counts = np.array([len(knots) for knots in self.knots])

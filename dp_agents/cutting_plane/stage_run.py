@@ -47,7 +47,8 @@ class StageRun(Run):
         while True:
             starts = problem.start.sample(rng, self.batch)
             gap = float(self._backward(*self._forward(starts, rng)).mean())
-            lower = self._lower(starts)
+            lower = cuts.program(0).solve(starts).heights(starts) + problem.state_cost(0, starts)
+            self.least = float(lower.min()) + gap  # what the policy pays, not what cuts promise
             self._recent = [*self._recent, gap][-self._window :]
             yield (bound := float(lower.mean())), gap
             size = max(float(np.abs(lower).mean()), 1e-2 * cuts.cheapest)
@@ -56,11 +57,6 @@ class StageRun(Run):
                 usual if self.rules.gap is None else self.rules.gap
             ):
                 return
-
-    def _lower(self, x: Array) -> Array:
-        costs = self.problem.state_cost(0, x) + self.cuts.program(0).solve(x).costs
-        self.least = float(costs.min())
-        return costs
 
     def _time(self, step: int) -> int:
         return step if self.problem.horizon else 0

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dp_envs.checks import Array
-from dp_envs.problems.laws import Law, Normal, Product, Table, pairs
+from dp_envs.problems.laws import Law, LogNormal, Normal, Product, Table, Uniform, pairs
 
 # A uniform double cannot reach a tail this thin, so a discrete law ends there.
 _TAIL = 2.0**-53
@@ -30,7 +30,20 @@ def from_scipy(name: str, law: Any) -> Law:
     small = len(tables) == 1 or math.prod(table.atoms for table in tables) <= _TABLE
     if len(tables) == len(marginals) and small:
         return functools.reduce(pairs, tables)
-    return _Independent(marginals)
+    return (None if tables else _native(marginals)) or _Independent(marginals)
+
+
+def _native(marginals: list[Any]) -> Law | None:
+    """Return the same law as one of our own, for which planners have closed forms."""
+    kinds = {law.dist.name for law in marginals}
+    low, high = np.array([law.support() for law in marginals]).T
+    mean, variance = np.array([law.stats("mv") for law in marginals]).T
+    if kinds == {"lognorm"} and not low.any():
+        spread = np.log1p(variance / mean**2)
+        return LogNormal(np.log(mean) - spread / 2, np.sqrt(spread))
+    if kinds == {"uniform"}:
+        return Uniform(low, high)
+    return Normal(mean, np.sqrt(variance)) if kinds == {"norm"} else None
 
 
 def _coordinates(name: str, law: Any) -> list[Any]:

@@ -1,0 +1,45 @@
+"""`check_problem`: what a problem declares, held against samples. A pass proves nothing."""
+
+from typing import Any
+
+import numpy as np
+
+from dp_envs import checks
+from dp_envs.diagnosis.densities import check_density, check_jump_density
+from dp_envs.diagnosis.simulation import walk
+from dp_envs.diagnosis.structures import check_structure
+from dp_envs.env import problem_of
+from dp_envs.problems.jump import JumpProcess
+from dp_envs.problems.stages import LinearStages
+
+# The episodes and the steps of each, for a quick check and a full one.
+_QUICK, _FULL = (8, 3), (256, 200)
+
+
+def check_problem(problem: Any, *, seed: int = 0, quick: bool = False) -> None:
+    """Raise a `ValueError` that says which claim about a problem is false, and where.
+
+    Random episodes test shapes, finiteness, the bounds of the state, that the functions are pure
+    and treat each row by itself, and `stationary`. At the states reached it tests convexity,
+    subgradients, monotonicity, a structure against `step`, and densities against their samplers.
+
+    Args:
+        problem: a problem or its environment.
+        quick: take a few milliseconds, with few states and no densities.
+    """
+    problem = problem_of(problem)
+    rng = np.random.default_rng(checks.integer("seed", seed, least=0))
+    if checks.flag("quick", quick) and type(problem) is LinearStages:
+        return  # it holds nothing but arrays, which its constructor has checked
+    episodes, steps = _QUICK if quick else _FULL
+    if not quick:
+        steps = min(problem.horizon or steps, 10 * steps)
+        # A Jacobian has a square of numbers for each state.
+        episodes = max(min(episodes, 2**23 // problem.dim**2), _QUICK[0])
+    with np.errstate(all="ignore"):
+        visits = walk(problem, episodes, steps, rng)
+        check_structure(problem, visits, rng)
+        if not quick and problem.density is not None:
+            check_density(problem, visits, rng)
+        if not quick and isinstance(problem, JumpProcess) and problem.jump_density is not None:
+            check_jump_density(problem, visits, rng)

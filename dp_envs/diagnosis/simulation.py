@@ -1,0 +1,136 @@
+"""Random episodes, and what must hold of any problem along them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dp_envs.checks import Array
+from dp_envs.problems.actions import Finite
+from dp_envs.problems.base import Problem
+from dp_envs.problems.jump import checked_controls
+
+# A state beyond this has run away under random actions, which is no fault of the model.
+_RUNAWAY = 1e12
+_VISITS = 12
+
+
+class Visit(NamedTuple):
+    """The arguments of one step."""
+
+    t: int
+    x: Array
+    u: Array
+    w: Array
+
+    def place(self, row: int) -> str:
+        noise = f" and noise {self.w[row]}" if self.w.shape[1] else ""
+        return f"at step {self.t}, state {self.x[row]}, control {self.u[row]}{noise}"
+
+    def require(self, good: Array, claim: str) -> None:
+        """Raise `claim` unless `good` is true throughout each row."""
+        if not good.all():
+            raise ValueError(f"{claim} {self.place(good.reshape(len(good), -1).all(1).argmin())}")
+
+
+def agree(one: Array, other: Array) -> Array:
+    """Whether entries are equal but for rounding, even in single precision."""
+    one, other = np.asarray(one, dtype=float), np.asarray(other, dtype=float)
+    size = np.abs(one).max(where=np.isfinite(one), initial=0.0)
+    return (np.abs(one - other) <= 1e-5 * size) | (one == other) | np.isnan(one) & np.isnan(other)
+
+
+def call(name: str, function: Callable[..., Any], shape: tuple[int, ...], *given: Any) -> Array:
+    """Return what the function gives, if it has this shape and left its arguments alone."""
+    copies = [part.copy() if isinstance(part, np.ndarray) else part for part in given]
+    result = function(*copies)
+    if not isinstance(result, np.ndarray) or result.shape != shape:
+        found = f"shape {result.shape}" if isinstance(result, np.ndarray) else repr(result)
+        raise ValueError(
+            f"{name} must return an array of shape {shape} for {shape[0]} rows, not {found}"
+        )
+    for copy, part in zip(copies, given, strict=True):
+        if isinstance(part, np.ndarray) and copy.tobytes() != part.tobytes():
+            raise ValueError(f"{name} must not change its arguments: work on a copy")
+    return result
+
+
+def walk(problem: Problem, episodes: int, steps: int, rng: np.random.Generator) -> list[Visit]:
+    """Check random episodes, half of which hold an extreme action; return some of their steps."""
+    n = episodes + (episodes == problem.dim)  # so that a transposed result shows
+    x, visits = problem.check_states("start", problem.start.sample(rng, n)), []
+    far = _RUNAWAY * max(np.abs(x).max(), 1.0)
+    held = problem.actions.sample(rng, n)
+    held = held if isinstance(problem.actions, Finite) else np.sign(held)
+    last = min(problem.horizon or steps, steps) - 1
+    for t in range(last + 1):
+        actions = problem.actions.sample(rng, n)
+        actions[::2] = held[::2]
+        u = checked_controls(problem.actions, x, actions)
+        visits.append(visit := Visit(t, x, u, problem.noise.sample(rng, n)))
+        y, over = _step(problem, visit)
+        if t == min(last, 1):
+            _check_purity(problem, visit)
+        x = np.where((over | (np.abs(y) > far).any(axis=1))[:, None], x, y)
+    return visits[:: -(-len(visits) // _VISITS)]
+
+
+def _step(problem: Problem, visit: Visit) -> tuple[Array, Array]:
+    """Check one step. Return the next states, and which of them are not to be continued."""
+    (t, x, u, w), n = visit, len(visit.x)
+    y = call("transition", problem.transition, x.shape, t, x, u, w)
+    reward = call("reward", problem.reward, (n,), t, x, u)
+    # Among finite actions, a reward of −inf marks one that is not allowed.
+    barred = (reward == -np.inf) & isinstance(problem.actions, Finite)
+    visit.require(np.isfinite(reward) | barred, "reward is not finite")
+    ended = np.zeros(n, dtype=bool)
+    if problem.ends is not None:
+        ended = call("ends", problem.ends, (n,), t, x, u, w, y)
+        if ended.dtype != bool:
+            raise ValueError(f"ends must return booleans, not {ended.dtype}")
+    over = ended | barred
+    excused, (low, high) = over[:, None], problem.states
+    visit.require(np.isfinite(y) | excused, "transition is not finite")
+    if not (inside := (y >= low) & (y <= high) | excused).all():
+        visit.require(inside, f"transition leaves states, from {low} to {high},")
+    whole = y[:, problem.integers] % 1 == 0
+    visit.require(whole | excused, "transition gives a fraction for one of the integers")
+    if problem.horizon is not None:
+        going = np.where(excused, x, y)
+        final = call("terminal_reward", problem.terminal_reward, (n,), going)
+        if t + 1 == problem.horizon:
+            visit.require(np.isfinite(final) | over, "terminal_reward is not finite after the step")
+            reward = reward + problem.discount * np.where(over, 0.0, final)
+            ended = np.ones(n, dtype=bool)
+    if type(problem).step is not Problem.step:
+        names = "transition", "reward", "ends"
+        for name, *pair in zip(names, (y, reward, ended), problem.step(*visit), strict=False):
+            visit.require(agree(*pair), f"step departs from the declared {name}")
+    return y, over
+
+
+def _check_purity(problem: Problem, visit: Visit) -> None:
+    t, x, u, w = visit
+    later = (problem.horizon or 1000) - 1
+    for name, function, given in (
+        ("transition", problem.transition, (x, u, w)),
+        ("reward", problem.reward, (x, u)),
+    ):
+        whole = function(t, *given)
+        visit.require(
+            agree(whole, function(t, *given)),
+            f"{name} must take its randomness from the noise, but gives two answers",
+        )
+        halves = [function(t, *(part[rows] for part in given)) for rows in np.s_[:1, 1:]]
+        if np.shape(halves[0]) != whole[:1].shape:
+            raise ValueError(f"{name} must keep its first axis when it is given a single row")
+        visit.require(
+            agree(whole, np.concatenate(halves)),
+            f"{name} must treat each row by itself, but depends on the rest of the batch",
+        )
+        for other in (0, later) if problem.stationary else ():
+            visit.require(
+                agree(whole, function(other, *given)),
+                f"{name} must ignore t, as the problem is stationary or has no horizon, "
+                f"but is different at step {other} than",
+            )

@@ -1,0 +1,156 @@
+"""What each structure claims: its dynamics, convexity, subgradients and monotonicity."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from dp_envs.checks import Array
+from dp_envs.diagnosis.simulation import Visit, agree, call
+from dp_envs.problems.base import Problem
+from dp_envs.problems.control_affine import ControlAffine
+from dp_envs.problems.convex import Convex, LinearConvex, MonotoneConvex
+from dp_envs.problems.costs import Cost, OneNorm, PiecewiseLinear, Quadratic
+from dp_envs.problems.stages import LinearStages
+from dp_envs.problems.switching import ConvexSwitching
+
+Function = Callable[[Array], Array]
+
+# Wide enough for a function that is computed in single precision.
+_TOLERANCE = 1e-6
+
+
+def check_structure(problem: Problem, visits: list[Visit], rng: np.random.Generator) -> None:
+    reached = np.vstack([visit.x for visit in visits])
+    # A quick check has few visits, and looks at the last alone.
+    for visit in visits if len(visits) > 3 else visits[-1:]:
+        others = reached[rng.integers(len(reached), size=len(visit.x))]
+        _check_dynamics(problem, visit)
+        if isinstance(problem, Convex):
+            others = _scattered(visit.x, others, rng)
+            _check_cost(problem, "state_cost", problem.running_cost(visit.t), visit.x, others)
+            _check_cost(problem, "terminal_cost", problem.terminal_cost, visit.x, others)
+        if isinstance(problem, MonotoneConvex):
+            _check_drift(problem, visit, others, problem.noise.sample(rng, len(others)))
+        if isinstance(problem, ConvexSwitching):
+            _check_payoff(problem, visit, others, rng)
+
+
+def _scattered(x: Array, others: Array, rng: np.random.Generator) -> Array:
+    """Bring half of the `others` near to x, where a slope that is slightly wrong shows."""
+    shares = np.where(np.arange(len(x)) % 2, 1.0, 10 ** rng.uniform(-3, 0, len(x)))
+    return x + shares[:, None] * (others - x)
+
+
+def _check_dynamics(problem: Problem, visit: Visit) -> None:
+    """Compare the simulation, which a subclass may have changed, with what planners read."""
+    t, x, u, w = visit
+    if isinstance(problem, LinearStages):
+        declared, reward = LinearStages.step(problem, *visit)[:2]
+    elif isinstance(problem, ControlAffine):
+        if isinstance(problem, LinearConvex):
+            A, B, C, offset = problem.dynamics(t)
+            declared = A.apply(x) + B.apply(u) + (C.apply(w) if w.shape[1] else 0.0) + offset
+        else:
+            drift = call("drift", problem.drift, x.shape, t, x, w)
+            moved = drift + np.vecdot(problem.gain(t, x, w), u[:, None])
+            declared = np.clip(moved, *problem.states)
+        own = call("state_cost", problem.state_cost, (len(x),), t, x)
+        reward = -own - problem.control_cost(t).value(u)
+        if t + 1 == problem.horizon:
+            reward += problem.discount * problem.terminal_reward(declared)
+    else:
+        return
+    y, paid, *_ = problem.step(*visit)
+    visit.require(agree(declared, y), "The simulated next state departs from the declared dynamics")
+    visit.require(agree(reward, paid), "The simulated reward departs from the declared costs")
+
+
+def _check_convex(name: str, function: Function, a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """Test midpoints. Return the values at `a` and `b`, a column for each output, and their error."""
+    first, second, middle = (function(x).reshape(len(x), -1) for x in (a, b, (a + b) / 2))
+    slack = _TOLERANCE * (np.abs(first) + np.abs(second))
+    slack += 1e-12 * slack.max(where=np.isfinite(slack), initial=0.0) / _TOLERANCE
+    excess = middle - (first + second) / 2
+    if (wrong := excess > slack).any():
+        i = np.where(wrong, excess, 0.0).max(axis=1).argmax()
+        raise ValueError(
+            f"{name} is not convex: halfway between {a[i]} and {b[i]} it lies "
+            f"{excess[i].max():.3g} above the chord"
+        )
+    return first, second, slack
+
+
+def _check_tangents(
+    name: str, slope_name: str, function: Function, slopes: Array, a: Array, b: Array
+) -> None:
+    """Test convexity, and then the `slopes` at `a`, of shape (n, outputs, d)."""
+    first, second, slack = _check_convex(name, function, a, b)
+    if not (finite := np.isfinite(slopes).all(axis=(1, 2))).all():
+        raise ValueError(f"{slope_name} is not finite at {a[finite.argmin()]}")
+    excess = first + np.vecdot(slopes, (b - a)[:, None]) - second
+    slack += _TOLERANCE * np.vecdot(np.abs(slopes), (np.abs(a) + np.abs(b))[:, None])
+    if (wrong := excess > slack).any():
+        i = np.where(wrong, excess, 0.0).max(axis=1).argmax()
+        raise ValueError(
+            f"{slope_name} is wrong, or {name} is not convex: the tangent at {a[i]} lies "
+            f"{excess[i].max():.3g} above it at {b[i]}"
+        )
+
+
+def _check_cost(problem: Convex, name: str, cost: Cost, a: Array, b: Array) -> None:
+    slopes = call(f"The subgradient of {name}", cost.subgradient, a.shape, a)
+    if type(cost) not in (Quadratic, OneNorm, PiecewiseLinear):
+        values = call(name, cost.value, (len(a),), a)
+        _check_tangents(name, f"The subgradient of {name}", cost.value, slopes[:, None], a, b)
+        if (least := values.min()) < cost.floor - _TOLERANCE * np.abs(values).max():
+            raise ValueError(
+                f"{name} takes the value {least:g} at {a[values.argmin()]}, "
+                f"under its floor {cost.floor:g}"
+            )
+    if isinstance(problem, MonotoneConvex):
+        _check_rising(name, slopes, a)
+
+
+def _check_rising(name: str, slopes: Array, x: Array) -> None:
+    least = slopes.reshape(len(x), -1).min(axis=1)
+    if least.min() < -1e-12 * np.abs(slopes).max():
+        raise ValueError(
+            f"{name} of a monotone problem must be non-decreasing, but falls at {x[least.argmin()]}"
+        )
+
+
+def _check_drift(problem: MonotoneConvex, visit: Visit, others: Array, noise: Array) -> None:
+    (t, x, _, w), d = visit, problem.dim
+    slopes = call("jacobian", problem.jacobian, (len(x), d, d), t, x, w)
+    _check_tangents("drift", "jacobian", lambda z: problem.drift(t, z, w), slopes, x, others)
+    _check_rising("drift", slopes, x)
+    if problem.convex_in_noise:
+        name = "convex_in_noise is false, as the drift at (state, noise)"
+        ends = np.hstack([x, w]), np.hstack([others, noise])
+        _check_convex(name, lambda z: problem.drift(t, z[:, :d], z[:, d:]), *ends)
+        if not agree(problem.gain(t, x, w), problem.gain(t, x, noise)).all():
+            raise ValueError(f"convex_in_noise is false, as B depends on the noise at step {t}")
+
+
+def _check_payoff(
+    problem: ConvexSwitching, visit: Visit, others: Array, rng: np.random.Generator
+) -> None:
+    z, mode = problem.parts(visit.x)
+    far = _scattered(z, problem.parts(others)[0], rng)
+    for action in range(len(problem.switches)):
+        actions, name = np.full(len(z), action), f"payoff of action {action} at step {visit.t}"
+        payoff = functools.partial(_payoff, problem, visit.t, mode, actions)
+        allowed = np.isfinite(values := payoff(z))
+        slopes = call("gradient", problem.gradient, z.shape, visit.t, z, mode, actions)
+        slopes = np.where(allowed[:, None], slopes, 0.0)[:, None]
+        _check_tangents(f"the {name}", "gradient", payoff, slopes, z, far)
+        if problem.growth is not None:
+            size, rate = problem.growth
+            most = size * np.exp(rate * np.linalg.norm(z, axis=1)) * (1 + _TOLERANCE)
+            if (wrong := allowed & (np.abs(values) > most)).any():
+                raise ValueError(f"growth is too small for the {name}, at {z[wrong.argmax()]}")
+
+
+def _payoff(problem: ConvexSwitching, t: int, mode: Array, actions: Array, z: Array) -> Array:
+    return problem.payoff(t, z, mode, actions)
