@@ -5,12 +5,15 @@ import numpy as np
 from dp_envs.checks import Array
 from dp_envs.problems.base import Problem
 from dp_envs.problems.laws import Table
+from dp_envs.problems.stages import LinearStages
 
 _ROWS = 32
 
 
 def record(problem: Problem) -> dict[str, Array]:
     """Return sample inputs together with the answers of `problem`."""
+    if isinstance(problem, LinearStages):
+        return _declarations(problem) | _stage_data(problem)
     rng = np.random.default_rng(0)
     x = problem.start.sample(rng, _ROWS)
     # Episodes of unequal length spread the states over the places that the problem reaches.
@@ -30,6 +33,10 @@ def record(problem: Problem) -> dict[str, Array]:
 
 def difference(saved: dict[str, Array], problem: Problem) -> str | None:
     """Name the first thing in which `problem` departs from a record."""
+    if isinstance(problem, LinearStages):
+        return _first(saved, record(problem))
+    if "x" not in saved:
+        return "the structures differ"
     return _first(saved, _declarations(problem)) or _first(saved, _answers(problem, saved))
 
 
@@ -74,3 +81,24 @@ def _answers(problem: Problem, inputs: dict[str, Array]) -> dict[str, Array]:
     ]
     moves, rewards, ends = np.array(steps, dtype=float).transpose(1, 0, 2)
     return {"controls": u, "transitions": moves, "rewards": rewards, "terminations": ends}
+
+
+def _stage_data(problem: LinearStages) -> dict[str, Array]:
+    """The arrays themselves: random controls could run into a stage that is infeasible."""
+    sizes, stages = problem.sizes, problem.stages
+    spread = np.geomspace(0.01, 100, _ROWS)[:, None] * sizes
+    z = spread * np.cos(np.arange(spread.size) ** 2).reshape(spread.shape)
+    x, u = z[:, : problem.dim], z[:, problem.dim :]
+    laws = [law for stage in stages for law in (stage.noise, stage.seen)]
+    tables = [law.conditional_means(64) for law in laws]
+    parts: dict[str, list[Array]] = {
+        "dynamics": [part for s in stages for part in (s.move * sizes, s.offset, s.C)],
+        "constraints": [part for s in stages for part in (s.rows * sizes, s.low, s.high)],
+        "control limits": [end for s in stages for end in (s.box.low, s.box.high)],
+        "laws": [part for table in tables for part in (table.points, table.weights)],
+        "covariances": [law.covariance for law in laws],
+        "control costs": [problem.control_cost(t, x, u) for t in range(len(stages))],
+        "state costs": [problem.state_cost(t, x) for t in range(len(stages))],
+        "terminal costs": [problem.terminal_reward(x)],
+    }
+    return {key: np.concatenate([np.ravel(a) for a in arrays]) for key, arrays in parts.items()}
