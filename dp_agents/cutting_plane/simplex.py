@@ -46,7 +46,7 @@ class Simplex:
         self.rows, self.low, self.high = np.empty((0, box.shape[1])), np.empty(0), np.empty(0)
         self._columns = np.arange(box.shape[1], dtype=np.int32)
         self._pause = self._wait = 0
-        self._highs: Any = highspy._core._Highs()
+        self._highs: Any = highspy.Highs()
         self._optimal = highspy.HighsModelStatus.kOptimal
         for name, value in _OPTIONS.items():
             self._highs.setOptionValue(name, value)

@@ -14,43 +14,24 @@ import numpy as np
 
 from dp_agents.cutting_plane.cuts import Cuts
 from dp_agents.cutting_plane.program import Program
-from dp_agents.cutting_plane.ridges import cost_range, floor_of_stages, stage_cost
-from dp_envs import LinearStages, Table, checks
+from dp_agents.cutting_plane.ridges import floor_of_stages
+from dp_agents.cutting_plane.stage_model import StageModel, prices_lack
+from dp_envs import LinearStages, checks
 from dp_envs.checks import Array
-from dp_envs.problems.laws import pairs
-
-# Noise that sets prices cannot be coarsened, as the cost is concave in them.
-_MOST_PRICES = 4096
 
 
 def stages_lack(problem: LinearStages) -> str | None:
     """Return what the problem lacks for its cuts to be bounds, or None."""
-    later = problem.stages[1:] or problem.stages
-    if any(s.seen_prices.any() and s.seen.atoms > _MOST_PRICES for s in later):
-        return f"seen noise with at most {_MOST_PRICES} values, such as samples, as it sets prices"
     if problem.horizon is None and floor_of_stages(problem) == -math.inf:
         return "a horizon, or a state_cost that has a least value within states"
-    return None
+    return prices_lack(problem)
 
 
 class StageCuts(Cuts):
     def __init__(self, problem: LinearStages, noise_points: int) -> None:
         super().__init__(problem.carried, problem.horizon)
         self.problem, steps = problem, problem.horizon or 1
-        # Without changing data, only the last stage has a cost of its own.
-        usual = stage_cost(problem, 0)
-        self.costs = [
-            usual if problem.stationary and t + 1 < steps else stage_cost(problem, t)
-            for t in range(steps)
-        ]
-        self.cheapest, dearest = cost_range(problem, self.costs)
-        self._unit = 2.0 ** round(math.log2(self.cheapest * dearest) / 2)
-        usual_noise = _coarse(problem, 0, noise_points)
-        self.noises = [
-            _coarse(problem, t, noise_points) if t and not problem.stationary else usual_noise
-            for t in range(steps)
-        ]
-        """For each step the table of its noise and of what is seen after it."""
+        self.model = StageModel(problem, noise_points)
         self.knots = [np.empty((0, 2))] * steps
         """For each step the further tangents of its ridges, as rows of (ridge, z)."""
         self._programs: dict[int, Program] = {}
@@ -85,20 +66,17 @@ class StageCuts(Cuts):
         return self.pool.planes[self.members(t)]
 
     def add(self, t: int, planes: Array) -> None:
-        rows = np.zeros((len(planes), 1 if self.horizon is None else t + 2), dtype=np.int64)
-        rows[:, -1] = self.reserve(len(planes), 1)[:, 0]
-        self.pool.planes[rows[:, -1]] = planes
-        keep = np.zeros(rows.shape, dtype=bool)
-        keep[:, -1], free = True, self._free
-        self.commit(rows, keep)
-        self._free = free  # the other columns held no rows
+        rows, pool = self.reserve(len(planes), 1)[:, 0], self.pool
+        pool.planes[rows], pool.used[rows] = planes, True
+        for i in sorted({self.full_set(t + 1), self.working_set(t + 1)}):
+            pool.members[i, pool.counts[i] : pool.counts[i] + len(rows)] = rows
+            pool.counts[i] += len(rows)  # last, so that Ctrl-C cannot leave a set half written
 
     def program(self, t: int, full: bool = False) -> Program:
         """Return the program of decision `t`, up to date. With no cut yet it is myopic."""
         key = t if self.horizon else -full
         if key not in self._programs:
-            nudge = min(max(1e-5 * self.cheapest, 1e-8 * self._unit), 1e-6 * self._unit)
-            self._programs[key] = Program(self.problem, t, self.costs[t], self._unit, nudge)
+            self._programs[key] = self.model.program(t)
         planes = self.pool.planes[self.members(t, full)]
         if not len(planes):
             planes = np.zeros((1, self.problem.carried + 1))
@@ -120,24 +98,6 @@ class StageCuts(Cuts):
         counts = checks.array("knot_counts", arrays["knot_counts"], len(self.knots)).astype(int)
         knots = checks.array("knots", arrays["knots"], counts.sum(), 2)
         self.knots = np.split(knots, counts.cumsum()[:-1])
-        for own, cost in zip(self.knots, self.costs, strict=True):
+        for own, cost in zip(self.knots, self.model.costs, strict=True):
             if not np.isin(own[:, 0], np.arange(len(cost.ridges))).all():
                 raise ValueError("a knot belongs to no cost")
-
-
-def _coarse(problem: LinearStages, t: int, points: int) -> Table:
-    """Coarsen each law where Jensen's inequality allows, spending cells by its effect on rows."""
-    stage, following, d = problem.stage(t), problem.stage(t + 1), problem.carried
-    sizes, priced = problem.sizes, following.seen_prices.any()
-    rows = np.vstack([following.move, following.rows])
-    rows = rows / np.maximum(np.abs(rows) @ sizes, 1e-300)[:, None]
-    counts = min(points, stage.noise.atoms), min(points, following.seen.atoms)
-    checks.memory(
-        f"{points} noise points", 800.0 * math.prod(counts) * len(sizes), "Lower noise_points."
-    )
-    return pairs(
-        stage.noise.conditional_means(points, np.linalg.norm(stage.C.T / sizes[:d], axis=1)),
-        following.seen.conditional_means(
-            _MOST_PRICES if priced else points, np.linalg.norm(rows[:, d : problem.dim], axis=0)
-        ),
-    )

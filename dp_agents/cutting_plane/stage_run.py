@@ -33,6 +33,7 @@ class StageRun(Run):
     def __init__(self, cuts: StageCuts, rules: Rules, stats: dict[str, Any]) -> None:
         super().__init__(cuts.problem, cuts, rules, stats)
         self.problem, self._added = cuts.problem, 0
+        self._least_gain = _LEAST_GAIN * cuts.model.cheapest
         self._trials = np.empty((0, self.problem.carried))
         if self.problem.horizon is None and self._window > 1:
             self._window = max(3, math.ceil(_WINDOW_STEPS / (self.batch * self.steps)))
@@ -40,6 +41,8 @@ class StageRun(Run):
     def complete(self, seed: int, report: Callable[[float], None]) -> dict[str, Any]:
         stats = super().complete(seed, report) | {"programs": self.cuts.solves}
         self.cuts.rest()
+        if stats["stopped"] == "gap" and not self.cuts.model.exact:
+            stats["stopped"] = "noise_points"  # what was closed is the gap under coarser noise
         return stats
 
     def _iterations(self, rng: np.random.Generator) -> Iterator[tuple[float, float]]:
@@ -51,7 +54,7 @@ class StageRun(Run):
             self.least = float(lower.min()) + gap  # what the policy pays, not what cuts promise
             self._recent = [*self._recent, gap][-self._window :]
             yield (bound := float(lower.mean())), gap
-            size = max(float(np.abs(lower).mean()), 1e-2 * cuts.cheapest)
+            size = max(float(np.abs(lower).mean()), 1e-2 * cuts.model.cheapest)
             usual = (_TIGHT if cuts.solves < _SOLVES else _LOOSE) * size
             if math.isfinite(bound) and self._within(
                 usual if self.rules.gap is None else self.rules.gap
@@ -80,8 +83,8 @@ class StageRun(Run):
         v, horizon = np.concatenate([controls, decided], axis=2), self.problem.horizon
         if horizon is None:
             gains = self._refine(0, v.reshape(-1, v.shape[2])).reshape(self.steps, -1)
-            self._trials = np.vstack([np.unique(np.vstack(decided), axis=0), self._trials])
-            self._trials = self._trials[:_TRIAL_POINTS]
+            reached = np.unique(decided.reshape(-1, decided.shape[2]), axis=0)
+            self._trials = np.vstack([reached, self._trials])[: max(_TRIAL_POINTS, len(reached))]
         else:
             gains = np.array([self._refine(t, points) for t, points in enumerate(v)])
         for step in reversed(range(self.steps - (horizon is not None))):
@@ -94,19 +97,18 @@ class StageRun(Run):
         """Touch each ridge where its tangents fall short; return by how much they did."""
         cuts = self.cuts
         z, lacks = cuts.program(t).shortfalls(v)
-        for i in np.flatnonzero(lacks.max(axis=0) > _LEAST_GAIN * cuts.cheapest):
+        for i in np.flatnonzero(lacks.max(axis=0) > self._least_gain):
             worst = np.argsort(-lacks[:, i])[: _THINNING // 2]
-            at = np.unique(z[worst[lacks[worst, i] > _LEAST_GAIN * cuts.cheapest], i])
+            at = np.unique(z[worst[lacks[worst, i] > self._least_gain], i])
             cuts.knots[t] = np.vstack([cuts.knots[t], np.column_stack([np.full(len(at), i), at])])
         return lacks.sum(axis=1)
 
     def _cut(self, t: int, y: Array) -> Array:
         """Add a cut at each of the states `y` after decision `t`, and return what it gains."""
         problem, cuts, (n, d) = self.problem, self.cuts, y.shape
-        table, stage, following = cuts.noises[t], problem.stage(t), self._time(t + 1)
+        table, stage, following = cuts.model.noises[t], problem.stage(t), self._time(t + 1)
         noise, seen = np.split(table.points, [stage.noise.dim], axis=1)
-        noises = np.tile(noise, (n, 1))
-        x = problem.arrive(t, y.repeat(len(noise), axis=0), noises, np.tile(seen, (n, 1)))
+        x, noises = cuts.model.successors(t, y)
         with _blaming(noises):
             found = cuts.program(following).solve(x)
         cuts.pool.used[cuts.members(following)[found.used]] = True
@@ -117,7 +119,7 @@ class StageRun(Run):
         before = (points @ old.T).max(axis=1, initial=-math.inf)
         heights, top, new = planes @ points.T, before, []
         for i in range(n):
-            if heights[i, i] - top[i] > _LEAST_GAIN * (cuts.cheapest + abs(heights[i, i])):
+            if heights[i, i] - top[i] > self._least_gain + _LEAST_GAIN * abs(heights[i, i]):
                 top = np.maximum(top, heights[i])
                 new.append(i)
         if new:

@@ -67,7 +67,7 @@ def _check_dynamics(problem: Problem, visit: Visit) -> None:
 
 
 def _check_convex(name: str, function: Function, a: Array, b: Array) -> tuple[Array, Array, Array]:
-    """Test midpoints. Return the values at `a` and `b`, a column for each output, and their error."""
+    """Test midpoints. Return the values at `a` and `b`, a column per output, and their error."""
     first, second, middle = (function(x).reshape(len(x), -1) for x in (a, b, (a + b) / 2))
     slack = _TOLERANCE * (np.abs(first) + np.abs(second))
     slack += 1e-12 * slack.max(where=np.isfinite(slack), initial=0.0) / _TOLERANCE

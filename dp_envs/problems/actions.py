@@ -163,7 +163,7 @@ class Box(Intervals):
 class StretchedBox(Box):
     """A box whose far reaches, beyond a few `sizes` from zero, take up little of the action space.
 
-    Under a generous limit such as 1e9, evenly spaced float32 actions would miss every useful control.
+    Under a generous limit such as 1e9, evenly spaced float32 actions would miss what matters.
     """
 
     def __init__(self, low: Array, high: Array, sizes: Array) -> None:

@@ -1,4 +1,4 @@
-"""Frozen `scipy.stats` laws as laws of ours. A list of them is a vector of independent coordinates."""
+"""Frozen `scipy.stats` laws as laws of ours. A list of them gives independent coordinates."""
 
 import functools
 import math
@@ -51,7 +51,7 @@ def _coordinates(name: str, law: Any) -> list[Any]:
     if not hasattr(law, "ppf") or getattr(law, "shapes", None):
         raise ValueError(
             f"{name} must be a frozen law of one variable, such as scipy.stats.gamma(2), a list "
-            f"of them, or a multivariate_normal, not {law!r}. For any other, give an array of samples"
+            f"of them, or a multivariate_normal, not {law!r}. Or else give an array of samples"
         )
     if not hasattr(law, "dist"):  # a histogram or a table has no parameters to freeze
         return [law()]

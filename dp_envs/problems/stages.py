@@ -23,7 +23,8 @@ from dp_envs.problems.control_affine import per_stage
 from dp_envs.problems.costs import Cost
 from dp_envs.problems.laws import NO_NOISE, Joint, Law, Table, Uniform, pairs
 from dp_envs.problems.scipy_laws import is_scipy
-from dp_envs.problems.stage import Stage, read_costs, read_stage, typical_sizes
+from dp_envs.problems.sizes import typical_sizes
+from dp_envs.problems.stage import Stage, read_costs, read_stage
 
 # A state this far outside its bounds, as a share of its size, is taken to lie on them.
 _STRAY = 1e-6
@@ -219,7 +220,7 @@ class LinearStages(Problem):
         return -self.state_cost(self.horizon or 0, x)
 
     def _half_spaces(self, stage: Stage, dim: int) -> tuple[Array, Array, Array, Array]:
-        """Write the feasible set as normals·(u / metric) ≥ levels − x·shifts, with each row's size."""
+        """Write the feasible set as normals·(u / metric) ≥ levels − x·shifts; and rows' sizes."""
         rows = np.vstack([stage.rows, np.eye(len(self.sizes))[dim:]])
         levels = np.concatenate([stage.low, stage.box.low, -stage.high, -stage.box.high])
         rows, levels = np.vstack([rows, -rows])[np.isfinite(levels)], levels[np.isfinite(levels)]
