@@ -4,6 +4,7 @@ A ridge needs few tangents, however many coordinates the state has. So the expec
 next state is kept out of the cuts, which would need one for each combination of its pieces.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -93,14 +94,15 @@ def stage_cost(problem: LinearStages, t: int) -> StageCost:
             along = form @ stage.C
             if curvature:  # the noise moves a parabola, and adds its variance
                 constant += weight * curvature * along @ stage.noise.covariance @ along
-            shifts = Table([form @ drift]) if curvature else _marginal(stage.noise, along)
+            shifts = Table([form @ drift]) if curvature else _marginal(stage.noise, tuple(along))
             scaled = weight * slopes, weight * intercepts, weight * curvature
             ridges.append(Ridge(np.pad(form, (m, 0)), *scaled, center, shifts))
     return StageCost(constant, linear, ridges)
 
 
-def _marginal(noise: Law, along: Array) -> Table:
-    if not along.any():
+@functools.lru_cache(maxsize=64)  # stages often share a law, whose coarsening may be slow
+def _marginal(noise: Law, direction: tuple[float, ...]) -> Table:
+    if not (along := np.array(direction)).any():
         return _CERTAIN
     table = noise if isinstance(noise, Table) else noise.conditional_means(RIDGE_POINTS, abs(along))
     values, where = np.unique(table.points @ along, return_inverse=True)

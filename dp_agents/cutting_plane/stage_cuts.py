@@ -22,9 +22,11 @@ from dp_envs.checks import Array
 
 def stages_lack(problem: LinearStages) -> str | None:
     """Return what the problem lacks for its cuts to be bounds, or None."""
+    if need := prices_lack(problem):
+        return need
     if problem.horizon is None and floor_of_stages(problem) == -math.inf:
         return "a horizon, or a state_cost that has a least value within states"
-    return prices_lack(problem)
+    return None
 
 
 class StageCuts(Cuts):

@@ -9,7 +9,7 @@ import numpy as np
 from dp_agents.cutting_plane.stage_cuts import StageCuts
 from dp_envs import LinearStages
 from dp_envs.checks import Array
-from dp_envs.problems.laws import pairs
+from dp_envs.problems.joint import pairs
 
 _PATHS = 192
 _DISCOUNTED_STEPS = 12

@@ -8,7 +8,8 @@ from dp_agents.cutting_plane.program import Program
 from dp_agents.cutting_plane.ridges import cost_range, stage_cost
 from dp_envs import LinearStages, Table, checks
 from dp_envs.checks import Array
-from dp_envs.problems.laws import Law, pairs
+from dp_envs.problems.joint import pairs
+from dp_envs.problems.laws import Law
 
 # Noise that sets prices cannot be coarsened, as the cost is concave in them.
 _MOST_PRICES = 4096

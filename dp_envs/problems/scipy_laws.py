@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from dp_envs.checks import Array
-from dp_envs.problems.laws import Law, LogNormal, Normal, Product, Table, Uniform, pairs
+from dp_envs.problems.joint import pairs
+from dp_envs.problems.laws import Law, LogNormal, Normal, Product, Table, Uniform
 
 # A uniform double cannot reach a tail this thin, so a discrete law ends there.
 _TAIL = 2.0**-53

@@ -21,7 +21,8 @@ from dp_envs.problems.actions import Box, StretchedBox
 from dp_envs.problems.base import Problem, Step, as_noise, as_region, as_start, by_time
 from dp_envs.problems.control_affine import per_stage
 from dp_envs.problems.costs import Cost
-from dp_envs.problems.laws import NO_NOISE, Joint, Law, Table, Uniform, pairs
+from dp_envs.problems.joint import joined
+from dp_envs.problems.laws import NO_NOISE, Law, Uniform
 from dp_envs.problems.scipy_laws import is_scipy
 from dp_envs.problems.sizes import typical_sizes
 from dp_envs.problems.stage import Stage, read_costs, read_stage
@@ -105,6 +106,7 @@ class LinearStages(Problem):
         self.terminal_costs = read_costs("terminal_cost", terminal_cost, d)
         self.sizes = typical_sizes(self.stages, first, self.limits)
         """The magnitude of each coordinate of (x, ξ, u), to which tolerances are relative."""
+        self._brink = self.limits + np.outer([1e-13, -1e-13], self.sizes[:d])
         k = self.stages[0].seen.dim
         low = np.min([stage.box.low for stage in self.stages], axis=0)
         high = np.max([stage.box.high for stage in self.stages], axis=0)
@@ -120,7 +122,7 @@ class LinearStages(Problem):
             reward=self._reward,
             terminal_reward=self._terminal_reward if self.terminal_costs else None,
             actions=StretchedBox(low, high, widest / 16) if generous else Box(low, high),
-            start=_joined(first, self.stages[0].seen),
+            start=joined(first, self.stages[0].seen),
             # The laws may change with time, so what is drawn is the levels of their quantiles.
             noise=Uniform(np.full(uniforms, 2.0**-53), 1.0) if uniforms else NO_NOISE,
             horizon=horizon,
@@ -183,8 +185,9 @@ class LinearStages(Problem):
         """Return the next states, given those after the decision."""
         if noise.shape[1]:
             y = y + noise @ self.stage(t).C.T
-        # Only rounding can have crossed a bound.
-        y = np.minimum(np.maximum(y, self.limits.low), self.limits.high)
+        # Only rounding can have crossed a bound, or have stopped just short of it.
+        (low, high), (bottom, top) = self.limits, self._brink
+        y = np.where(y < bottom, low, np.where(y > top, high, y))
         return np.concatenate([y, seen], axis=1)
 
     def state_cost(self, t: int, x: Array) -> Array:
@@ -265,12 +268,6 @@ def _read_stages(series: dict[str, list[Any]], limits: Any) -> list[Stage]:
         if len(dims) > 1:
             raise ValueError(f"{name} must have the same dimension at every stage, not {dims}")
     return stages
-
-
-def _joined(start: Law, seen: Law) -> Law:
-    if isinstance(start, Table) and isinstance(seen, Table) and 1 in (start.atoms, seen.atoms):
-        return pairs(start, seen)
-    return Joint(start, seen) if seen.dim else start
 
 
 def _labels(labels: Sequence[str] | None, d: int, k: int) -> list[str]:

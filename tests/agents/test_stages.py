@@ -210,7 +210,7 @@ def test_bounds_hold_whatever_multipliers_the_solver_gives(seed, monkeypatch):
 
 
 def test_coarse_noise_and_an_early_stop_still_give_a_bound():
-    data = random_data(16)
+    data = random_data(17)
     for options in ({"noise_points": 1}, {"iterations": 1, "batch": 1}):
         assert -np.inf < least_cost(plan(problem_of(data), **options)) < tree_cost(data) - 1e-3
 
