@@ -37,7 +37,8 @@ class CuttingPlaneAgent(Agent):
 
     Args:
         iterations: the most iterations of one call of `plan`. Another call continues.
-        batch: paths per iteration; by default 1, or up to 8 if paths are random and short.
+        batch: paths per iteration; by default 1, or up to 8 if paths are random, and short or
+            those of `LinearStages` with a horizon.
         gap: stop once the policy is this near the bound; by default 1e-9 of the value. For
             `LinearStages` it is 1e-7, or 0.5% once 10,000 linear programs have been solved.
         time_limit: stop after this many seconds.

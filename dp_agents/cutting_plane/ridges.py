@@ -143,15 +143,17 @@ def cost_range(problem: LinearStages, costs: list[StageCost]) -> tuple[float, fl
     return float(amounts[amounts > 1e-10 * most].min(initial=most)), float(most)
 
 
-def floor_of_stages(problem: LinearStages) -> float:
-    """Return a cost under that of every discounted future, the present state's own cost aside."""
-    stage = problem.stage(0)
+def step_floor(problem: LinearStages, t: int) -> float:
+    """Return a cost under that of any control at time `t` and of the state that follows."""
+    stage = problem.stage(t)
     low, high = stage.box.low, stage.box.high
     prices = stage.prices + np.array(stage.seen.extent(stage.seen_prices))
+    if not np.isfinite(prices).all():
+        return -math.inf
     least = (prices[:, None] * [low, high]).min(axis=(0, 1)).sum()
     least += sum(_lowest(cost, low, high) for cost in stage.control_costs)
-    least += problem.discount * sum(_lowest(cost, *problem.limits) for cost in stage.state_costs)
-    return float(least / (1 - problem.discount)) if least > -math.inf else -math.inf
+    ahead = sum(_lowest(cost, *problem.limits) for cost in problem.state_costs(t + 1))
+    return float(least + problem.discount * ahead)
 
 
 def _lowest(cost: Cost, low: Array, high: Array) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 
 from dp_agents.cutting_plane.cuts import Cuts
 from dp_agents.cutting_plane.program import Program
-from dp_agents.cutting_plane.ridges import floor_of_stages
+from dp_agents.cutting_plane.ridges import step_floor
 from dp_agents.cutting_plane.stage_model import StageModel, prices_lack
 from dp_envs import LinearStages, checks
 from dp_envs.checks import Array
@@ -24,7 +24,7 @@ def stages_lack(problem: LinearStages) -> str | None:
     """Return what the problem lacks for its cuts to be bounds, or None."""
     if need := prices_lack(problem):
         return need
-    if problem.horizon is None and floor_of_stages(problem) == -math.inf:
+    if problem.horizon is None and step_floor(problem, 0) == -math.inf:
         return "a horizon, or a state_cost that has a least value within states"
     return None
 
@@ -37,10 +37,11 @@ class StageCuts(Cuts):
         self.knots = [np.empty((0, 2))] * steps
         """For each step the further tangents of its ridges, as rows of (ridge, z)."""
         self._programs: dict[int, Program] = {}
-        if problem.horizon is None:
-            self.add(0, np.append(np.zeros(problem.carried), floor_of_stages(problem))[None])
-        else:
-            self.add(steps - 1, np.zeros((1, problem.carried + 1)))
+        floor = 0.0 if problem.horizon else step_floor(problem, 0) / (1 - problem.discount)
+        for t in reversed(range(steps)):
+            if floor > -math.inf:
+                self.add(t, np.append(np.zeros(problem.carried), floor)[None])
+                floor = step_floor(problem, t) + problem.discount * floor
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_programs": {}}

@@ -1,8 +1,8 @@
 """Iterations on a linear stage problem (Pereira and Pinto 1991): paths forward, cuts backward.
 
 The gap of a path is the discounted sum of what each new cut gains on it, and of what the ridges'
-tangents fall short by. Its mean is at least the policy's cost less the bound, and it is infinite
-until every stage has a cut. So a bound that merely stays flat never ends the run.
+tangents fall short by. Its mean is at least the policy's cost less the bound, wherever along
+the path the two part. So a bound that merely stays flat never ends the run.
 """
 
 import contextlib
@@ -20,6 +20,8 @@ from dp_envs.problems.stages import InfeasibleStage
 # By default a run aims at the first relative gap, and settles for the second after so many solves.
 _TIGHT, _LOOSE, _SOLVES = 1e-7, 5e-3, 10_000
 _LEAST_GAIN = 1e-10
+# Paths share the work of updating each stage's program, and often its bases.
+_PATHS = 8
 # A long discounted path counts as several in the window of gaps.
 _WINDOW_STEPS = 640
 # Along it cuts supersede each other quickly, so they are thinned after every so many.
@@ -31,8 +33,10 @@ class StageRun(Run):
     cuts: StageCuts
 
     def __init__(self, cuts: StageCuts, rules: Rules, stats: dict[str, Any]) -> None:
-        super().__init__(cuts.problem, cuts, rules, stats)
         self.problem, self._added = cuts.problem, 0
+        if self.problem.horizon and self.problem.noise.atoms * self.problem.start.atoms > 1:
+            rules = rules._replace(batch=rules.batch or _PATHS)
+        super().__init__(self.problem, cuts, rules, stats)
         self._least_gain = _LEAST_GAIN * cuts.model.cheapest
         self._trials = np.empty((0, self.problem.carried))
         if self.problem.horizon is None and self._window > 1:

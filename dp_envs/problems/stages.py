@@ -18,7 +18,7 @@ import numpy as np
 from dp_envs import checks
 from dp_envs.checks import Array
 from dp_envs.problems.actions import Box, StretchedBox
-from dp_envs.problems.base import Problem, Step, as_noise, as_region, as_start, by_time
+from dp_envs.problems.base import Problem, Region, Step, as_noise, as_region, as_start, by_time
 from dp_envs.problems.control_affine import per_stage
 from dp_envs.problems.costs import Cost
 from dp_envs.problems.joint import joined
@@ -96,6 +96,9 @@ class LinearStages(Problem):
         """How many coordinates x has."""
         self.limits = as_region("states", states, d, finite=False)
         """The bounds of x."""
+        low, high = self.limits if domain is None else as_region("domain", domain, d, finite=True)
+        self.span = Region(np.maximum(low, self.limits.low), np.minimum(high, self.limits.high))
+        """The part of them on which a grid is laid."""
         data = {"A": A, "B": B, "C": C, "D": D, "offset": offset, "actions": actions}
         data |= {"constraints": constraints, "prices": prices, "seen_prices": seen_prices}
         data |= {"control_cost": control_cost, "state_cost": state_cost}
@@ -131,7 +134,8 @@ class LinearStages(Problem):
                 np.append(self.limits.low, np.full(k, -math.inf)),
                 np.append(self.limits.high, np.full(k, math.inf)),
             ),
-            domain=None if domain is None else self._whole_domain(domain),
+            # A grid over what is seen would pair values that never come together.
+            domain=None if k else domain,
             labels=_labels(labels, d, k),
             discount=discount,
             optimum=optimum,
@@ -237,13 +241,6 @@ class LinearStages(Problem):
             rows[:, :dim].T / lengths,
             sizes / lengths,
         )
-
-    def _whole_domain(self, domain: tuple[Any, Any]) -> tuple[Array, Array]:
-        """Extend a box for x by one that holds what is seen, but for its far tails."""
-        low, high = as_region("domain", domain, self.carried, finite=True)
-        points = np.vstack([stage.seen.conditional_means(256).points for stage in self.stages])
-        margin = 1e-6 * self.sizes[self.carried :][: points.shape[1]]
-        return np.append(low, points.min(0) - margin), np.append(high, points.max(0) + margin)
 
 
 def _laws(name: str, law: Any, horizon: int | None) -> list[Law]:

@@ -126,7 +126,7 @@ def test_cost_that_falls_in_stage_50_is_found():
     agent, cost = plan(problem), 1.5 * (6 - 10 * (1 - 0.99**49))
     assert agent.stats["stopped"] == "gap"
     assert least_cost(agent) == pytest.approx(cost)
-    assert agent.stats["gap_history"][0] is None
+    assert plan(problem, batch=64, iterations=1).stats["gap"] > 1
 
 
 @pytest.mark.parametrize("timing", [SHORT, {"discount": 0.5}])
