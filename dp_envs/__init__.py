@@ -14,6 +14,7 @@ from dp_envs.problems.matrices import LinearMap
 from dp_envs.problems.reference import Lipschitz, Lyapunov, Piece
 from dp_envs.problems.stage import Constraint
 from dp_envs.problems.stages import LinearStages
+from dp_envs.problems.switching import ConvexSwitching
 from dp_envs.registry import register
 from dp_envs.vector import make_vec_env
 
@@ -23,6 +24,7 @@ __all__ = [
     "Constraint",
     "ControlAffine",
     "ConvexCost",
+    "ConvexSwitching",
     "Finite",
     "Intervals",
     "JumpProcess",

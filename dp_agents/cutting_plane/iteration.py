@@ -18,8 +18,8 @@ from dp_envs.problems.costs import Cost
 
 # A discounted path is followed until the discount has fallen to this.
 _PATH_DISCOUNT = 1e-3
-# Its cuts are kept if they gain this share of what its best one gains.
-_LEAST_GAIN = 1e-2
+# So many of its cuts are kept at most, and only if they gain this share of what the best gains.
+_PATH_CUTS, _LEAST_GAIN = 12, 1e-2
 
 
 def make_sweeps(problem: Convex, noise_points: int) -> Sweeps:
@@ -55,11 +55,11 @@ def policy_costs(sweeps: Sweeps, cuts: Cuts, first: int, x: Array) -> Array:
     steps = path_length(problem) - first
     for piece in np.array_split(x, math.ceil(len(x) * min(1, steps * problem.dim / 1e7))):
         noise = np.tile(problem.noise.mean, (len(piece), steps, 1))
-        costs.append(_path_costs(problem, first, sweeps.forward(cuts, first, piece, noise)))
+        costs.append(path_costs(problem, first, sweeps.forward(cuts, first, piece, noise)))
     return np.concatenate(costs)
 
 
-def _path_costs(problem: Convex, first: int, paths: Paths) -> Array:
+def path_costs(problem: Convex, first: int, paths: Paths) -> Array:
     n, steps, m = paths.controls.shape
     costs = np.zeros((n, steps + 1))
     for _, cost, columns in state_costs(problem, first, steps):
@@ -124,6 +124,7 @@ class Iteration:
         if problem.horizon is None:
             # Paths crowd into the steady state, and would fill it with cuts.
             gains *= problem.discount ** np.arange(columns)
-            keep &= gains >= _LEAST_GAIN * gains.max(axis=1, keepdims=True)
+            ranked = np.sort(gains, axis=1)[:, -_PATH_CUTS:]
+            keep &= gains >= np.maximum(ranked[:, :1], _LEAST_GAIN * ranked[:, -1:])
         cuts.commit(rows, keep)
         return values

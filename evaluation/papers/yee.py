@@ -19,6 +19,7 @@ from dp_envs import checks
 from dp_envs.checks import Array
 from dp_envs.problems.switching import ConvexSwitching
 from dp_envs.registry import make_problem
+from evaluation.comparison import Progress
 from evaluation.papers import Reproduction
 from evaluation.tables import Table
 
@@ -56,7 +57,7 @@ def reproduce(
     *,
     full: bool = False,
     seed: int = 0,
-    progress: Callable[[float], None] | None = None,
+    progress: Progress,
     gap: float = 1e-5,
 ) -> Reproduction:
     """The paper's sizes are quick, so `full` changes nothing. `gap` is the width of our bracket."""
@@ -76,8 +77,7 @@ def reproduce(
         sweeps.append(f"{lower.sweeps} and {upper.sweeps}")
         boundaries.append(f"{agent.boundary()[0]:.4f}")
         curves[volatility] = (nodes, lower.values, upper.values, agent)
-        if progress is not None:
-            progress(done / len(_PAPER))
+        progress("yee", done / len(_PAPER))
     tables = [
         Table(
             "Yee, Table 1: the paper's iteration on its own grids",
@@ -86,6 +86,9 @@ def reproduce(
             [
                 f"Sweeps, lower and upper: {'; '.join(sweeps)}. The paper: about 10; 45 and 28; "
                 "69 and 52.",
+                "The lower columns need two things that the paper leaves unsaid: a point takes the "
+                "tangent of its nearest node, not the highest, and the first tangent at the strike "
+                "has slope −1.",
             ],
         ),
         Table(
@@ -162,5 +165,5 @@ def _figure(curves: dict[float, tuple[Array, Array, Array, ConvexSwitchingAgent]
         bottom.set(xlabel="spot", ylabel="less our lower bound")
         for axes in (top, bottom):
             axes.grid(alpha=0.3)
-            axes.legend(frameon=False, loc="upper right")
+            axes.legend(frameon=False)
     return figure
