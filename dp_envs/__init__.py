@@ -8,8 +8,9 @@ from dp_envs.problems.base import Problem
 from dp_envs.problems.control_affine import ControlAffine
 from dp_envs.problems.convex import LinearConvex, MonotoneConvex
 from dp_envs.problems.costs import ConvexCost, OneNorm, PiecewiseLinear, Quadratic
+from dp_envs.problems.density import Density
 from dp_envs.problems.jump import JumpProcess
-from dp_envs.problems.laws import LogNormal, Normal, Rademacher, Table, Uniform
+from dp_envs.problems.laws import Exponential, LogNormal, Normal, Rademacher, Table, Uniform
 from dp_envs.problems.matrices import LinearMap
 from dp_envs.problems.reference import Lipschitz, Lyapunov, Piece
 from dp_envs.problems.stage import Constraint
@@ -25,6 +26,8 @@ __all__ = [
     "ControlAffine",
     "ConvexCost",
     "ConvexSwitching",
+    "Density",
+    "Exponential",
     "Finite",
     "Intervals",
     "JumpProcess",

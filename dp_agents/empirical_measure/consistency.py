@@ -5,6 +5,7 @@ compared at a spread of states and controls, with an allowance for the compariso
 """
 
 import weakref
+from typing import Any
 
 import numpy as np
 
@@ -58,7 +59,9 @@ def spread_of(rows: Array, n: int) -> Array:
 def _quadrature_error(densities: Array, weights: Array) -> Array:
     """The variation between neighbours limits it on a line, and the variance in a box."""
     variation = np.abs(np.diff(densities)) @ np.maximum(weights[1:], weights[:-1])
-    return np.minimum(2 * variation, 5 * np.sqrt(densities**2 @ weights**2))
+    seen = np.minimum(2 * variation, 5 * np.sqrt(densities**2 @ weights**2))
+    # Jumps that reach no point may all land between two, as those upwards from the top one do.
+    return np.where(densities.any(axis=1), seen, (densities * weights).max(initial=0.0))
 
 
 def _check_jumps(
@@ -66,8 +69,8 @@ def _check_jumps(
 ) -> None:
     """Compare the shares of jumps that land in Sₖ below each quartile, and at all."""
     levels = np.tile((np.arange(_DRAWS) + 0.5) / _DRAWS, (model.problem.noise.dim - 2, 1))
-    rows = (np.repeat(row[None], _DRAWS, axis=0) for row in (x, u))
-    y = model.problem.jump(*rows, rng.permuted(levels, axis=1).T)
+    states, controls = (np.repeat(row[None], _DRAWS, axis=0) for row in (x, u))
+    y = model.problem.jump(states, controls, rng.permuted(levels, axis=1).T)
     cuts = np.sort(y, axis=0)[np.arange(1, 4) * _DRAWS // 4]
     cuts = np.vstack([cuts + 1e-9 * np.abs(cuts), np.full(len(x), np.inf)])[:, None]
     near = [p for p in model.pieces if (p.high >= y.min(0)).all() and (p.low <= y.max(0)).all()]
@@ -82,7 +85,7 @@ def _check_jumps(
 def _check_constants(model: Truncated, x: Array, u: Array, densities: Array) -> None:
     """Test the declared suprema. The slopes and the drift are taken on trust."""
     problem, costs = model.problem, np.abs(model.costs(x, u))
-    claims = {}
+    claims: dict[str, tuple[Any, Any]] = {}
     if lyapunov := problem.lyapunov:
         weights = lyapunov.weight(x)
         claims |= {
