@@ -183,7 +183,7 @@ class CuttingPlaneAgent(Agent):
 
     def _greedy(self, t: int, x: Array) -> Array:
         if isinstance(self._cuts, StageCuts):
-            return self._cuts.program(t).controls(x)
+            return self._cuts.program(t).cold().controls(x)
         return self._sweeps.lookahead(self._cuts, self._cuts.working_set(t + 1), t, x).controls
 
     def _smoothed(self) -> Feedback | None:

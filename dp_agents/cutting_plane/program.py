@@ -10,7 +10,7 @@ multipliers are repaired to be such, and its tolerances can only weaken a cut.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -120,8 +120,13 @@ class Program:
             lacks[:, i] = ridge.tangents(z[:, i])[0] - self.unit * heights.max(axis=1)
         return z, np.maximum(lacks, 0.0)
 
+    def cold(self) -> Self:
+        """Drop the basis, so that earlier calls cannot change even the rounding of the next."""
+        self.simplex.forget()
+        return self
+
     def controls(self, x: Array) -> Array:
-        """Return the policy's controls. Ties are broken, so that no earlier solve can sway them."""
+        """Return the policy's controls. Ties are broken, so that no other state can sway them."""
         return self._solve(x, proof=False).controls
 
     def solve(self, x: Array) -> Solution:

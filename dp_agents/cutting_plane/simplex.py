@@ -70,6 +70,11 @@ class Simplex:
         self._highs.deleteRows(len(dropped), dropped)
         self.rows, self.low, self.high = self.rows[kept], self.low[kept], self.high[kept]
 
+    def forget(self) -> None:
+        with _LOCK:
+            self._highs.clearSolver()
+            self._pause = self._wait = 0
+
     def solve(self, cost: Array, given: Array, duals: bool) -> Optima:
         """Solve for each row of `given`; neighbouring rows should be alike."""
         n, highs, columns = len(given), self._highs, self._columns[: self.fixed]

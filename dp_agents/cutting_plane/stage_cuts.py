@@ -8,7 +8,7 @@ t and before any noise. So a program has no noise in it, and acting takes a sing
 import copy
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -43,13 +43,10 @@ class StageCuts(Cuts):
                 self.add(t, np.append(np.zeros(problem.carried), floor)[None])
                 floor = step_floor(problem, t) + problem.discount * floor
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_programs": {}}
-
     def copy(self) -> Self:
         twin = copy.copy(self)
         vars(twin).update({k: v.copy() for k, v in vars(self).items() if hasattr(v, "dtype")})
-        twin.knots = list(self.knots)
+        twin.knots, twin._programs = list(self.knots), {}
         return twin
 
     @property
@@ -90,7 +87,7 @@ class StageCuts(Cuts):
         """Return a proved lower bound on the optimal cost at each state."""
         if not len(self.members(t)):
             return np.full(len(x), -math.inf)
-        return self.problem.state_cost(t, x) + self.program(t, full=True).solve(x).heights(x)
+        return self.problem.state_cost(t, x) + self.program(t, True).cold().solve(x).heights(x)
 
     def arrays(self) -> dict[str, Array]:
         counts = np.array([len(knots) for knots in self.knots])

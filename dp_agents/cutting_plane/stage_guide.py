@@ -26,13 +26,13 @@ class Guide:
         x, visited = problem.start.sample(rng, _PATHS), []
         for step in range(problem.horizon or _DISCOUNTED_STEPS):
             visited.append(x)
-            u = cuts.program(step % steps).controls(x)
+            u = cuts.program(step % steps).cold().controls(x)
             x = problem.step(step % steps, x, u, problem.noise.sample_evenly(rng, _PATHS))[0]
         if problem.horizon is None:
             visited = [rng.permutation(np.vstack(visited))[: 2 * _PATHS]]
         self._planes, self._tags = [], []
         for t, x in enumerate(visited):
-            found = np.column_stack([_tags(problem, t, x), cuts.program(t).solve(x).planes])
+            found = np.column_stack([_tags(problem, t, x), cuts.program(t).cold().solve(x).planes])
             found = found[np.unique(found.astype(np.float32), axis=0, return_index=True)[1]]
             self._tags.append(found[:, 0])
             self._planes.append(found[:, 1:])

@@ -26,7 +26,7 @@ _PATHS = 8
 _WINDOW_STEPS = 640
 # Along it cuts supersede each other quickly, so they are thinned after every so many.
 _THINNING = 32
-_TRIAL_POINTS = 2048
+_TRIAL_POINTS, _WORKING_CUTS = 2048, 512
 
 
 class StageRun(Run):
@@ -135,12 +135,8 @@ class StageRun(Run):
 
     def _thin(self) -> None:
         """Keep in use only the cuts that are highest at some state that a path has reached."""
-        cuts, self._added = self.cuts, 0
-        planes, rows = cuts.planes(0), cuts.members(0)
-        cuts.pool.used[:] = False
-        cuts.pool.used[rows[(self._trials @ planes[:, :-1].T + planes[:, -1]).argmax(1)]] = True
-        cuts.drop_unused()
-        cuts.pool.used[cuts.members(0)] = True
+        self.cuts.thin(self._trials, np.ones(len(self._trials)), _WORKING_CUTS)
+        self._added = 0
 
 
 @contextlib.contextmanager

@@ -290,7 +290,9 @@ def test_an_action_depends_on_its_observation_alone(hydro, tmp_path):
     for twin in (load_agent(tmp_path / "plan.npz"), pickle.loads(pickle.dumps(hydro))):
         singly = [twin.act(observation) for observation in observations[::-1]]
         np.testing.assert_allclose(singly[::-1], actions, atol=1e-6)
-        np.testing.assert_allclose(twin.value(observations), hydro.value(observations), atol=1e-6)
+        np.testing.assert_array_equal(twin.act(observations), actions)
+        np.testing.assert_array_equal(twin.value(observations), hydro.value(observations))
+        assert len(twin.act(observations[:0])) == len(twin.value(observations[:0])) == 0
 
 
 def test_luck_has_mean_zero_and_explains_the_returns(hydro):

@@ -7,6 +7,8 @@ from scipy import stats
 from dp_envs import (
     Box,
     ConvexCost,
+    ConvexSwitching,
+    Density,
     Finite,
     JumpProcess,
     LinearConvex,
@@ -17,8 +19,6 @@ from dp_envs import (
     Uniform,
     check_problem,
 )
-from dp_envs.problems.density import Density
-from dp_envs.problems.switching import ConvexSwitching
 from dp_envs.registry import MODELS, make_problem
 
 COMMON = {"actions": Box(-1, 1), "noise": Normal(0, 1), "start": [0.5], "horizon": 5}
