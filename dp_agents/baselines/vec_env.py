@@ -13,8 +13,10 @@ from dp_envs.checks import Array
 class BatchedVecEnv(VecEnv):
     """`n` episodes of the problem behind `env`, stepped in one call. Wrappers are left behind."""
 
-    def __init__(self, env: Any, n: int) -> None:
-        self._env = env = make_vec_env(env, n, autoreset_mode=AutoresetMode.SAME_STEP)
+    def __init__(self, env: Any, n: int, max_episode_steps: int | None = None) -> None:
+        self._env = env = make_vec_env(
+            env, n, autoreset_mode=AutoresetMode.SAME_STEP, max_episode_steps=max_episode_steps
+        )
         super().__init__(n, env.single_observation_space, env.single_action_space)
 
     def reset(self) -> Array:
@@ -49,3 +51,16 @@ class BatchedVecEnv(VecEnv):
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+class StaggeredVecEnv(BatchedVecEnv):
+    """Episodes begin at different times, so that a short rollout sees the whole horizon."""
+
+    def reset(self) -> Array:
+        observations, env, n = super().reset(), self._env, self.num_envs
+        horizon = env.problem.horizon or 0
+        for t in range(horizon - 1):
+            observations, *_ = env.step(env.problem.actions.sample(env.np_random, n))
+            if (mask := np.arange(n) * horizon // n == t + 1).any():
+                observations, _ = env.reset(options={"reset_mask": mask})
+        return observations
