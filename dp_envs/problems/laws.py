@@ -27,6 +27,20 @@ class Law(ABC):
     def dim(self) -> int:
         return len(self.mean)
 
+    @property
+    def uniforms(self) -> int:
+        """How many uniform numbers `quantile` takes per row."""
+        return self.dim
+
+    def quantile(self, levels: Array) -> Array:
+        """Map rows of uniform numbers to rows of this law."""
+        raise ValueError(f"A {type(self).__name__} law has no quantile: give samples of it instead")
+
+    def extent(self, matrix: Array) -> tuple[Array, Array]:
+        """Return limits that each coordinate of `matrix` times the vector never passes."""
+        reach = np.where(matrix.any(axis=1), np.inf, 0.0)
+        return -reach, reach
+
     @abstractmethod
     def sample(self, rng: np.random.Generator, n: int) -> Array:
         """Draw a fresh array of shape (n, dim)."""
@@ -67,8 +81,20 @@ class Table(Law):
         return self.points[np.searchsorted(self._edges, rng.random(n), side="right")]
 
     def sample_evenly(self, rng: np.random.Generator, n: int) -> Array:
-        levels = (rng.permutation(n) + rng.random(n)) / n
-        return self.points[np.searchsorted(self._edges, levels, side="right")]
+        return self.quantile((rng.permutation(n) + rng.random(n))[:, None] / n)
+
+    @property
+    def uniforms(self) -> int:
+        return int(self.atoms > 1)
+
+    def quantile(self, levels: Array) -> Array:
+        if self.atoms == 1:
+            return self.points.repeat(len(levels), axis=0)
+        return self.points[self._edges.searchsorted(levels[:, 0], side="right")]
+
+    def extent(self, matrix: Array) -> tuple[Array, Array]:
+        images = self.points[self.weights > 0] @ matrix.T
+        return images.min(axis=0), images.max(axis=0)
 
     def conditional_means(self, points: int, scale: Array | None = None) -> "Table":
         if self.atoms <= points:
@@ -112,6 +138,11 @@ class Product(Law):
     @abstractmethod
     def quantile(self, levels: Array) -> Array:
         """Map rows of uniform numbers to rows of this law."""
+
+    def extent(self, matrix: Array) -> tuple[Array, Array]:
+        with np.errstate(all="ignore"):
+            ends = self.quantile(np.repeat([[0.0], [1.0]], self.dim, axis=1))
+        return image_of_box(matrix, *np.where(np.diag(self.covariance) > 0, ends, self.mean))
 
     def log_density(self, x: Array) -> Array:
         """Return the logarithm of the density at each row of `x` that the law can take."""
@@ -249,6 +280,12 @@ class Exponential(Product):
 
     def log_density(self, x: Array) -> Array:
         return -(x / self.mean + np.log(self.mean)).sum(axis=1)
+
+
+def image_of_box(matrix: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest of `matrix` times a point of a box, maybe unbounded."""
+    ends = np.where(matrix == 0, 0.0, np.array([low, high])[:, None]) * matrix
+    return ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)
 
 
 NO_NOISE = Table(np.empty((1, 0)))
