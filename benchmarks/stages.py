@@ -15,8 +15,8 @@ from scipy.optimize import linprog
 from timing import report
 
 from dp_agents import make_agent
-from dp_agents.cutting_plane import program
-from dp_agents.cutting_plane.simplex import Optima, Simplex
+from dp_agents.stages import program
+from dp_agents.stages.simplex import Optima, Simplex
 from dp_envs.registry import make_problem
 from evaluation import certify
 

@@ -18,7 +18,7 @@ import numpy as np
 from dp_agents import files
 from dp_agents.bounds import ABSENT, Basis, Bounds
 from dp_agents.numerics.compiled import compile_clock
-from dp_envs import checks
+from dp_envs import check_problem, checks
 from dp_envs.checks import Array
 from dp_envs.env import problem_of
 from dp_envs.problems.base import Problem, by_time
@@ -102,6 +102,8 @@ class Agent(ABC):
         """Solve the problem of `env`; `progress` is told the share done, as far as it is known."""
         problem = problem_of(env)
         self.require_fit(problem)
+        if problem.origin is None:  # the tests check the catalog
+            check_problem(problem, quick=True)
         # Planning on a copy means that a failure leaves an earlier plan as it was.
         draft = copy.copy(self)
         draft._problem, draft._progress = problem, progress

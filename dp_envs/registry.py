@@ -71,7 +71,7 @@ def register(id: str, problem: Problem | Callable[..., Problem]) -> None:
     def single(render_mode: str | None = None, **options: Any) -> Env:
         return Env(_built(id, build, options), render_mode)
 
-    def vector(num_envs: int, **options: Any) -> VectorEnv:
+    def vector(num_envs: int = 1, **options: Any) -> VectorEnv:
         own = _vector_options(options)
         return VectorEnv(_built(id, build, options), num_envs, **own)
 
@@ -85,12 +85,12 @@ def find_model(name: str) -> Callable[..., Problem]:
     This runs the module, so `name` must come from the user and never from a saved file.
     """
     source, _, last = name.rpartition(":")
-    module = _imported(source) if source else None
+    if source:
+        _imported(source)  # which may register the id
     known = MODELS | _OWN
-    if module is None or last in known or not last.isidentifier():
+    if not source or last in known or not last.isidentifier():
         return known[checks.choice("environment", last, sorted(known))]
-    names = [key for key in vars(module) if key == last or not key.startswith("_")]
-    found = getattr(module, checks.choice(f"function of {source}", last, names))
+    found = find_object(name)
     if not (isinstance(found, Problem) or callable(found)):
         raise ValueError(f"{name} must be a Problem, or a function that returns one: {found!r}")
     return (lambda: found) if isinstance(found, Problem) else found
@@ -100,6 +100,14 @@ def find_problem(name: str, options: Mapping[str, Any] | None = None) -> Problem
     """Build the problem of any name that `find_model` takes."""
     build, id = find_model(name), name.rpartition(":")[2]
     return make_problem(id, options) if id in MODELS else _built(name, build, options or {})
+
+
+def find_object(name: str) -> Any:
+    """Return what `module:name` or `file.py:name` stands for."""
+    source, _, last = name.rpartition(":")
+    module = _imported(source)
+    names = [key for key in vars(module) if key == last or not key.startswith("_")]
+    return getattr(module, checks.choice(f"function of {source}", last, names))
 
 
 def _imported(source: str) -> ModuleType:

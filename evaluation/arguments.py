@@ -1,14 +1,14 @@
 """The words of a command line: environments, agents, and the `key=value` options of each."""
 
 import ast
-import pkgutil
+import inspect
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from dp_agents import make_agent
 from dp_agents.agent import AGENTS
 from dp_envs import Problem, checks
-from dp_envs.registry import MODELS, make_problem
+from dp_envs.registry import MODELS, find_model, find_object, find_problem
 from evaluation.entrants import default_agents
 
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
@@ -72,7 +72,10 @@ def route(
 
 
 def resolve(word: str) -> str:
-    return checks.choice("environment", word.removeprefix("dp_envs:"), sorted(MODELS))
+    """Return a catalog problem's id however it is written, and any other name as it is."""
+    find_model(word)
+    last = word.rpartition(":")[2]
+    return last if last in MODELS else word
 
 
 def build(
@@ -80,8 +83,8 @@ def build(
 ) -> tuple[list[Problem], list[Any]]:
     """Return the problems and the agents, each made with its share of the options."""
     routed = _routed(words, [name for name in names if ":" not in name], options)
-    return [make_problem(id, routed[id]) for id in map(resolve, words)], [
-        _imported(name) if ":" in name else make_agent(name, **{"seed": seed} | routed[name])
+    return [find_problem(id, routed[id]) for id in map(resolve, words)], [
+        find_object(name) if ":" in name else make_agent(name, **{"seed": seed} | routed[name])
         for name in names
     ]
 
@@ -89,14 +92,14 @@ def build(
 def fitting_agents(words: Sequence[str], options: dict[str, Any], learners: bool) -> list[str]:
     # Which agents fit can depend on the environments' options, so those are applied first.
     routed = _routed(words, list(AGENTS), options)
-    return default_agents([make_problem(id, routed[id]) for id in map(resolve, words)], learners)
+    return default_agents([find_problem(id, routed[id]) for id in map(resolve, words)], learners)
 
 
 def _routed(words: Sequence[str], names: Sequence[str], options: dict[str, Any]) -> dict[str, Any]:
-    envs = {id: checks.defaults(MODELS[id]) for id in map(resolve, words)}
+    envs = {id: options_of(id) for id in map(resolve, words)}
     kinds = {name: AGENTS[checks.choice("agent", name, sorted(AGENTS))] for name in names}
     return route(options, envs, {name: checks.defaults(kind) for name, kind in kinds.items()})
 
 
-def _imported(word: str) -> Any:
-    return pkgutil.resolve_name(word)
+def options_of(name: str) -> list[str]:
+    return list(inspect.signature(find_model(name)).parameters)

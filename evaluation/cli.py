@@ -30,7 +30,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
-EnvId = Annotated[str, typer.Argument(metavar="ENV", help="An id such as dp/BallReach-v0.")]
+EnvId = Annotated[
+    str, typer.Argument(metavar="ENV", help="An id such as dp/BallReach-v0, or module:function.")
+]
 Options = Annotated[
     list[str] | None,
     typer.Argument(metavar="[KEY=VALUE]...", help="Options of the environment and the agent."),
@@ -73,7 +75,8 @@ def plan_command(
     as_json: AsJson = False,
 ) -> None:
     """Plan an agent and save it."""
-    (problem,), (planner,) = arguments.build([env], [agent], arguments.only_options(options), seed)
+    given = arguments.only_options(options)
+    (problem,), (planner,) = arguments.build([env], [_known(agent)], given, seed)
     files.check_destination(out)
     _plan(planner, problem).save(out)
     state = problem.start.mean
@@ -101,17 +104,12 @@ def evaluate_command(
     seed: Seed = 0,
     as_json: AsJson = False,
 ) -> None:
-    """Measure an agent's return and regret. A file brings the options that it was planned with."""
+    """Measure an agent's return and regret. A file brings the options of a catalog problem."""
     given, episodes = arguments.only_options(options), checks.integer("episodes", episodes)
     if agent not in AGENTS and (Path(agent).suffix or Path(agent).exists()):
-        policy, id = load_agent(agent), arguments.resolve(env)
-        origin = policy.problem.origin
-        if origin is None or origin.id != id:
-            raise ValueError(f"{agent} is a plan for {policy.problem}, not {id}")
-        changes = arguments.route(given, {id: origin.options}, {})[id]
-        problem = make_problem(id, origin.options | changes)
+        problem, policy = _load(agent, env, given, seed)
     else:
-        (problem,), (policy,) = arguments.build([env], [agent], given, seed)
+        (problem,), (policy,) = arguments.build([env], [_known(agent)], given, seed)
         uninterrupted(_plan(policy, problem))
     with show_progress() as progress:
         progress("rollouts and regret", 0.0)
@@ -214,6 +212,21 @@ def reproduce_command(
             _print(None, [*tables, Table("Figures", ["file"], [[path] for path in paths])], False)
     if as_json:
         _print(data, [], True)
+
+
+def _known(agent: str) -> str:
+    return checks.choice("agent", agent, sorted(AGENTS))
+
+
+def _load(path: str, env: str, options: dict[str, Any], seed: int) -> tuple[Problem, Agent]:
+    if (id := arguments.resolve(env)) not in MODELS:
+        (problem,), _ = arguments.build([env], [], options, seed)
+        return problem, load_agent(path, problem)
+    agent = load_agent(path)
+    if (origin := agent.problem.origin) is None or origin.id != id:
+        raise ValueError(f"{path} is a plan for {agent.problem}, not {id}")
+    changes = arguments.route(options, {id: origin.options}, {})[id]
+    return make_problem(id, origin.options | changes), agent
 
 
 def _plan(agent: Agent, problem: Problem) -> Agent:

@@ -12,7 +12,7 @@ from dp_agents import Agent, make_agent, probe
 from dp_agents.agent import AGENTS, fitting, listing_order
 from dp_envs import Problem
 from dp_envs.env import problem_of
-from dp_envs.registry import make_problem
+from dp_envs.registry import find_problem
 from evaluation import rollouts
 from evaluation.policies import check_policy, is_normalised_model, unpacked
 
@@ -80,7 +80,8 @@ def problem_beneath(env: Any) -> Problem | None:
 
 def _environment(env: Any) -> tuple[str, Any]:
     if isinstance(env, str):
-        env = make_problem(env.removeprefix("dp_envs:"))
+        problem = find_problem(env)
+        return env if problem.origin is None else str(problem), problem
     if rollouts.simulated_problem(env) is None and not isinstance(env, gym.Env):
         raise ValueError(f"envs must hold ids, Gymnasium environments or problems, not {env!r}")
     spec = getattr(env, "spec", None)

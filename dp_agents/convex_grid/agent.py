@@ -15,12 +15,13 @@ import numpy as np
 
 from dp_agents.bounds import Basis, Bounds
 from dp_agents.convex_grid.convexity import flaw
+from dp_agents.convex_grid.linear_stages import Envelope, StageGrid, stages_lack
 from dp_agents.convex_grid.stage import Choice, Stage
 from dp_agents.numerics.grid import Grid, require_finite
 from dp_agents.numerics.grid_agent import FINITE_NOISE, GridAgent, Guarantee, Sweep
 from dp_agents.numerics.node_mixture import Mixer
 from dp_agents.numerics.noise_rule import noise_rule
-from dp_envs import ControlAffine, LinearConvex, Problem, checks
+from dp_envs import ControlAffine, LinearConvex, LinearStages, Problem, checks
 from dp_envs.checks import Array
 from dp_envs.problems.convex import Convex
 
@@ -35,7 +36,7 @@ _CORNER_DIM = 8
 
 @dataclasses.dataclass(kw_only=True, eq=False)
 class ConvexGridAgent(GridAgent):
-    """Yang's convex operator, for linear-convex and control-affine problems.
+    """Yang's convex operator, for linear-convex, control-affine and stage problems.
 
     It takes `nodes` per axis, and the other options of `GridAgent`.
     """
@@ -44,8 +45,10 @@ class ConvexGridAgent(GridAgent):
 
     @classmethod
     def missing(cls, problem: Problem) -> str | None:
+        if isinstance(problem, LinearStages):
+            return stages_lack(problem)
         if not isinstance(problem, ControlAffine) or problem.integers:
-            return "real states that are affine in the control (a ControlAffine problem)"
+            return "real states that are affine in the control (ControlAffine or LinearStages)"
         if need := super().missing(problem):
             return need
         if problem.dim <= _CORNER_DIM:  # a quick look; planning examines every node
@@ -69,6 +72,9 @@ class ConvexGridAgent(GridAgent):
         level = Mixer.over_grid(corners.counts, np.zeros(corners.size))
         return all(stage.solve(level).inside.all() for stage in stages)
 
+    def shuns(self, problem: Problem) -> str | None:
+        return None if isinstance(problem, LinearStages) else super().shuns(problem)
+
     def guarantee(self, lipschitz: float | None = None, shortfall: Any = None) -> Guarantee:
         """Return the errors that Theorems 4 and 5 allow, or without convexity Theorem 6.
 
@@ -91,6 +97,14 @@ class ConvexGridAgent(GridAgent):
         return Guarantee(below, error, regret, lipschitz, diameter, "Theorem 6")
 
     def _prepare(self) -> None:
+        self._stages: StageGrid | None = None
+        if isinstance(self.problem, LinearStages):
+            self._stages = StageGrid(self.problem, self.nodes, self.noise_points)
+            self._grid, self._exact_noise = self._stages.grid, self._stages.exact
+            self._noise = max(self._stages.model.noises, key=lambda table: table.atoms)
+            self._envelopes: dict[int, Envelope] = {}
+            self._concave = True
+            return
         law, (m,) = self.problem.noise, self.problem.actions.shape
         self._lay_out(law, _POINTS[min(law.dim, 3) - 1], _TRIES * m, _FINEST)
         self._last_mixer: tuple[int, Mixer] | None = None
@@ -114,6 +128,8 @@ class ConvexGridAgent(GridAgent):
         return stage
 
     def _sweep(self, t: int, following: Array, previous: Sweep | None) -> Sweep:
+        if self._stages:
+            return self._sweep_stages(self._stages, t, following)
         problem, states = self.problem, self._grid.states
         mixer, parts = Mixer.over_grid(self._grid.counts, -following), []
         for rows in self._blocks(len(states)):
@@ -131,11 +147,35 @@ class ConvexGridAgent(GridAgent):
             parts.append(Sweep(-costs, actions, -costs - chain @ following, chain))
         return Sweep.joined(parts)
 
+    def _sweep_stages(self, stages: StageGrid, t: int, following: Array) -> Sweep:
+        if self.problem.horizon and not t:  # no nodes come before the first decision
+            return Sweep(following, following)
+        (x, weights), envelope = stages.arrivals(t), Envelope(stages, t, -following)
+        controls, costs, positions, inside = envelope.decide(x)
+        if not inside.all():
+            raise self._trapped(t, x[inside.argmin()], "use cutting-plane")
+        _, nodes, shares = envelope.mixer.mix(positions, True)
+        n, rewards = self._grid.size, -costs.reshape(-1, len(weights)) @ weights
+        shares = self.problem.discount * shares.reshape(n, len(weights), -1) * weights[:, None]
+        chain = self._chain(nodes.reshape(n, -1), shares)
+        return Sweep(rewards + chain @ following, controls, rewards, chain)
+
+    def _last_values(self) -> Array:
+        # A stage's program holds the cost of the state that follows it.
+        return np.zeros(self._grid.size) if self._stages else super()._last_values()
+
     def _settle(self, values: Array, change: Array) -> Array:
         # The last sweep's chain earns at least this, however early the iteration was stopped.
         return values + change.min() * self.problem.discount / (1 - self.problem.discount)
 
     def _lookahead(self, t: int, x: Array) -> Choice:
+        if stages := self._stages:
+            if t not in self._envelopes:
+                self._envelopes[t] = Envelope(stages, t, -self._following(t))
+            controls, costs, positions, inside = self._envelopes[t].decide(x)
+            costs += self.problem.discount * self._envelopes[t].mixer.mix(positions)[0]
+            actions = self.problem.actions.to_actions(x, controls)
+            return Choice(actions, costs + stages.problem.state_cost(t, x), inside)
         last = self._last_mixer
         if last is None or last[0] != t:
             self._last_mixer = last = t, Mixer.over_grid(self._grid.counts, -self._following(t))
@@ -144,7 +184,11 @@ class ConvexGridAgent(GridAgent):
         return Choice(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _actions(self, t: int, x: Array) -> Array:
-        return self._emitted(x, self._lookahead(t, x).actions)
+        actions = self._lookahead(t, x).actions
+        return actions if self._stages else self._emitted(x, actions)
+
+    def _guide(self, t: int, x: Array) -> Array | None:
+        return None if self._stages else super()._guide(t, x)
 
     def _values(self, t: int, x: Array) -> Array:
         return -self._lookahead(t, x).costs
@@ -153,7 +197,9 @@ class ConvexGridAgent(GridAgent):
         if not (self._concave and self._exact_noise):
             return Bounds()
         _, costs, inside = self._lookahead(t, x)
-        lower = np.where(inside & self._grid.box.contains(x), -costs, -np.inf)
+        if not self._stages:
+            inside &= self._grid.box.contains(x)
+        lower = np.where(inside, -costs, -np.inf)
         return Bounds(lower, lower_basis=Basis("proved", "Jensen's inequality on the grid"))
 
 

@@ -13,9 +13,9 @@ from typing import Self
 import numpy as np
 
 from dp_agents.cutting_plane.cuts import Cuts
-from dp_agents.cutting_plane.program import Program
-from dp_agents.cutting_plane.ridges import step_floor
-from dp_agents.cutting_plane.stage_model import StageModel, prices_lack
+from dp_agents.stages.model import StageModel, prices_lack
+from dp_agents.stages.program import Program
+from dp_agents.stages.ridges import step_floor
 from dp_envs import LinearStages, checks
 from dp_envs.checks import Array
 

@@ -36,13 +36,13 @@ class Grid:
     A *position* is a state measured from the lowest corner, in cells.
     """
 
-    def __init__(self, problem: Problem, nodes: int | list[int]) -> None:
-        box = planning_box(problem)
+    def __init__(self, problem: Problem, nodes: int | list[int], box: Region | None = None) -> None:
+        box = box or planning_box(problem)
         assert box is not None
-        if isinstance(nodes, list) and len(nodes) != problem.dim:
-            raise ValueError(f"nodes must be one number, or {problem.dim} of them, not {nodes}")
+        if isinstance(nodes, list) and len(nodes) != len(box.low):
+            raise ValueError(f"nodes must be one number, or {len(box.low)} of them, not {nodes}")
         self.box = box
-        self.whole = np.isin(np.arange(problem.dim), problem.integers)
+        self.whole = np.isin(np.arange(len(box.low)), problem.integers)
         width = box.high - box.low
         counts = np.where(self.whole, width + 1, np.array(nodes, dtype=float))
         self.shape = tuple(map(int, counts))

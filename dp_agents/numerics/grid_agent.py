@@ -23,7 +23,7 @@ from dp_envs import Ball, Problem, checks
 from dp_envs.checks import Array
 from dp_envs.problems.laws import Law
 
-_MAX_DIM = 16
+_USEFUL_DIM, _MAX_DIM = 3, 16
 _CHAIN_STEPS = 2000
 # A change this small, relative to the values, is within the accuracy of a single sweep.
 _SETTLED = 1e-10
@@ -112,6 +112,11 @@ class GridAgent(Agent):
             )
         return None
 
+    def shuns(self, problem: Problem) -> str | None:
+        if self.nodes is None and problem.dim > _USEFUL_DIM and problem.actions.shape:
+            return f"nodes=, to search for controls on a grid in over {_USEFUL_DIM} dimensions"
+        return None
+
     def _lay_out(self, law: Law, default_points: int, tries: int, finest: Sequence[int]) -> None:
         """Choose the noise points and the grid, or refuse them.
 
@@ -158,7 +163,7 @@ class GridAgent(Agent):
     def _backward(self) -> dict[str, Any]:
         horizon, states = self.problem.horizon or 0, self._grid.states
         table, sweep = np.empty((horizon, len(states))), None
-        table[-1] = self.problem.terminal_reward(states)
+        table[-1] = self._last_values()
         require_finite(self.problem, table[-1], states)
         for t in reversed(range(horizon)):
             sweep = self._sweep(t, table[t], sweep)
@@ -233,7 +238,7 @@ class GridAgent(Agent):
     def _following(self, t: int) -> Array:
         return self._table[t if self.problem.horizon else 0]
 
-    def _guide(self, t: int, x: Array) -> Array:
+    def _guide(self, t: int, x: Array) -> Array | None:
         # Time 0 follows no step, so its values are not kept; those of time 1 stand in.
         mixer = Mixer.within_cells(self._grid.counts, -self._following(max(t - 1, 0)))
         return -mixer.mix(np.ascontiguousarray(self._grid.positions(x)))[0]
@@ -264,6 +269,9 @@ class GridAgent(Agent):
     @abstractmethod
     def _sweep(self, t: int, following: Array, previous: Sweep | None) -> Sweep:
         """Apply the operator at every node. With a horizon the chain is not needed."""
+
+    def _last_values(self) -> Array:
+        return self.problem.terminal_reward(self._grid.states)
 
     def _settle(self, values: Array, change: Array) -> Array:
         """Return the values to keep, given those of the last sweep and what it changed."""

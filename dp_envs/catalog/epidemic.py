@@ -3,7 +3,13 @@
 x′ = x + (infectivity·(1 − x)·x − x·u + w)·dt,  w ~ N(1, 0.1²),  cost x + treatment_cost·u².
 """
 
+import functools
+
+import numpy as np
+
 from dp_envs import checks
+from dp_envs.catalog._collocation import smooth_optimum
+from dp_envs.checks import Array
 from dp_envs.problems.actions import Box
 from dp_envs.problems.control_affine import ControlAffine
 from dp_envs.problems.laws import Normal, Uniform
@@ -21,7 +27,12 @@ def epidemic(
     """Treat an epidemic that grows logistically."""
     dt = checks.number("dt", dt, above=0)
     spread = dt * checks.number("infectivity", infectivity, least=0)
-    return ControlAffine(
+    solved = functools.cache(lambda: smooth_optimum(problem))
+
+    def optimum(t: int, x: Array) -> Array:
+        return np.full(len(x), np.nan) if (value := solved()) is None else value(x[:, 0])
+
+    problem: ControlAffine = ControlAffine(
         drift=lambda t, x, w: x * (1 + spread - spread * x) + dt * w,
         gain=lambda t, x, w: -dt * x[:, :, None],
         state_cost=lambda t, x: x[:, 0],
@@ -32,5 +43,7 @@ def epidemic(
         states=(0.0, 1.0),
         domain=(0.0, 1.0),
         discount=checks.number("discount", discount, above=0, below=1),
+        optimum=optimum,
         labels=["infected"],
     )
+    return problem

@@ -70,7 +70,6 @@ def inventory(
         start=np.zeros(n),
         horizon=horizon,
         optimum=optimum if most >= demand.sum(axis=1).max() else None,
-        # With less capacity the backlog can leave any box.
-        domain=(-1.5 * mean, 2.5 * mean) if most >= demand.max(axis=0).sum() else None,
+        domain=(-1.5 * mean, 2.5 * mean),
         labels=[f"product {i + 1}" for i in range(n)],
     )

@@ -30,7 +30,8 @@ class Visit(NamedTuple):
     def require(self, good: Array, claim: str) -> None:
         """Raise `claim` unless `good` is true throughout each row."""
         if not good.all():
-            raise ValueError(f"{claim} {self.place(good.reshape(len(good), -1).all(1).argmin())}")
+            row = int(good.reshape(len(good), -1).all(axis=1).argmin())
+            raise ValueError(f"{claim} {self.place(row)}")
 
 
 def agree(one: Array, other: Array) -> Array:
@@ -103,9 +104,9 @@ def _step(problem: Problem, visit: Visit) -> tuple[Array, Array]:
             reward = reward + problem.discount * np.where(over, 0.0, final)
             ended = np.ones(n, dtype=bool)
     if type(problem).step is not Problem.step:
-        names = "transition", "reward", "ends"
-        for name, *pair in zip(names, (y, reward, ended), problem.step(*visit), strict=False):
-            visit.require(agree(*pair), f"step departs from the declared {name}")
+        declared = {"transition": y, "reward": reward, "ends": ended}
+        for name, stepped in zip(declared, problem.step(*visit)[:3], strict=True):
+            visit.require(agree(declared[name], stepped), f"step departs from the declared {name}")
     return y, over
 
 

@@ -1,4 +1,4 @@
-"""Cutting planes on linear stage problems, against answers from elsewhere."""
+"""Cuts and grids on linear stage problems, against answers from elsewhere."""
 
 import itertools
 import pickle
@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse, stats
 
 from dp_agents import load_agent, make_agent
-from dp_agents.cutting_plane import simplex
+from dp_agents.stages import simplex
 from dp_envs import (
     Box,
     Constraint,
@@ -30,6 +30,11 @@ def plan(problem, **options):
 def least_cost(agent):
     start = agent.problem.start.conditional_means(1000)
     return -agent.bounds(agent.problem.observe(0, start.points)).upper @ start.weights
+
+
+def greatest_cost(agent):
+    start = agent.problem.start
+    return -agent.bounds(agent.problem.observe(0, start.points)).lower @ start.weights
 
 
 def random_data(seed):
@@ -181,6 +186,45 @@ def test_bound_and_policy_meet_the_scenario_tree(seed):
     agent, best = plan(problem_of(data)), tree_cost(data)
     assert best - 1e-4 <= least_cost(agent) <= best + 1e-7
     assert best - 1e-7 <= policy_cost(agent, data) <= best + 1e-3
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 16, 22])
+def test_the_grid_bounds_the_scenario_tree_from_the_other_side(seed):
+    data = random_data(seed)
+    problem, best = problem_of(data), tree_cost(data)
+    coarse, fine = (make_agent("convex-grid", nodes=n).plan(problem) for n in (3, 17))
+    loose, tight = (greatest_cost(agent) for agent in (coarse, fine))
+    assert best - 1e-7 <= policy_cost(fine, data) <= tight + 1e-4
+    assert best - 1e-7 <= tight <= min(loose + 1e-3, best + 0.05)
+
+
+@pytest.mark.parametrize("sweeps", [1, 2, 1000])
+@pytest.mark.filterwarnings("ignore:convex-grid stopped")
+def test_a_discounted_grid_bounds_the_base_stock_cost_whenever_it_stops(sweeps, tmp_path):
+    # Ordering up to 3 is best: the mean demand of 2 is bought, and 1 is left on average.
+    problem = LinearStages(
+        B=1, C=-1, noise=[1, 2, 3], actions=Box(0, 9), prices=1, start=1, discount=0.9,
+        state_cost=PiecewiseLinear([-9, 0.5]), domain=(-3, 7),
+    )  # fmt: skip
+    best = -(0.5 + 2 + 0.9 * (2 + 0.5) / (1 - 0.9))
+    make_agent("convex-grid", sweeps=sweeps).plan(problem).save(tmp_path / "grid.npz")
+    agent = load_agent(tmp_path / "grid.npz", problem)
+    assert (best - 0.05 if sweeps > 2 else -np.inf) < agent.bounds([1]).lower <= best + 1e-9
+    assert problem.controls([-40], agent.act([-40])) == pytest.approx(9)
+    assert agent.bounds([[-40], [1]]).lower.tolist() == [-np.inf, agent.bounds([1]).lower]
+
+
+def test_the_grid_needs_a_domain_that_the_controls_can_hold():
+    with pytest.raises(ValueError, match="Assumption 4"):
+        make_agent("convex-grid").plan(make_problem("dp/Inventory-v0"))
+
+
+def test_certify_takes_a_proved_side_from_each_planner():
+    problem = make_problem("dp/HydroThermal-v0", {"reservoirs": 1})
+    grid = make_agent("convex-grid").plan(problem)
+    bounds = certify(make_agent("random").plan(problem), problem, planners=[grid], episodes=64)
+    assert bounds.lower_basis.kind == bounds.upper_basis.kind == "proved"
+    assert bounds.width < 0.01 * abs(bounds.upper)
 
 
 @pytest.mark.parametrize("seed", [17, 24])

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from dp_agents import make_agent
 from dp_envs import (
     Box,
     ConvexCost,
@@ -166,3 +167,15 @@ def test_a_quick_check_names_gross_faults(problem, message):
 def test_a_full_check_names_subtle_ones(problem, message):
     with pytest.raises(ValueError, match=message):
         check_problem(problem)
+
+
+def test_plan_runs_the_quick_check():
+    sharing = Problem(
+        transition=lambda t, x, u, w: x - x.mean(),
+        reward=lambda t, x, u: x[:, 0],
+        actions=Box(0, 1),
+        start=stats.uniform(),
+        horizon=2,
+    )
+    with pytest.raises(ValueError, match="row"):
+        make_agent("random").plan(sharing)

@@ -155,3 +155,11 @@ def test_bad_options_are_named(id, options, message):
     for make in (gym.make, gym.make_vec):
         with pytest.raises(ValueError, match=message):
             make(id, **options)
+
+
+def test_the_epidemics_optimum_is_the_fine_grids_or_else_unknown():
+    x = np.linspace(0, 1, 5)[:, None]
+    costs = -gym.make("dp/Epidemic-v0").unwrapped.problem.optimal_value(x)
+    np.testing.assert_allclose(costs, [0.00796, 0.85293, 1.68248, 2.49768, 3.29941], atol=1e-5)
+    kinked = gym.make("dp/Epidemic-v0", dt=0.05, treatment_cost=1.0).unwrapped.problem
+    assert np.isnan(kinked.optimal_value(x)).all()

@@ -53,6 +53,28 @@ def test_compare_prints_each_column_and_writes_three_files(run, tmp_path):
     assert names >= {"comparison.json", "comparison.csv", "report.html"}
 
 
+def test_a_users_function_stands_wherever_an_id_does(run, tmp_path):
+    (tmp_path / "my_walk.py").write_text("""
+from dp_envs import Box, LinearConvex, Quadratic
+
+def walk(start=1.0):
+    cost, box = Quadratic(1), Box(-9, 9)
+    return LinearConvex(
+        A=1, B=1, terminal_cost=cost, control_cost=1, actions=box, start=start, horizon=1
+    )
+
+def rest(observation):
+    return 0 * observation[..., :1]
+""")
+    assert data(run("plan my_walk:walk riccati start=2 --out a.npz --json"))["value"] == -2
+    result = data(run("evaluate my_walk.py:walk a.npz start=2 --json"))
+    assert result["mean"] == pytest.approx(-2)
+    assert "another problem" in run("evaluate my_walk:walk a.npz")[2]
+    rows = data(run("compare my_walk:walk --agents riccati,my_walk:rest --json"))["rows"]
+    assert [row["mean"] for row in rows] == pytest.approx([-0.5, -1])
+    assert "Did you mean 'walk'" in run("evaluate my_walk:wakl riccati")[2]
+
+
 def test_all_adds_the_learners_with_three_seeds(run):
     line = "compare dp/Replacement-v0 --all timesteps=64 points=64 --episodes 4 --json"
     seeds = {row["agent"]: len(row["seed_means"]) for row in data(run(line))["rows"]}

@@ -58,9 +58,8 @@ def test_the_control_variate_removes_nearly_all_variance(name, value):
     agent = ConvexSwitchingAgent(gap=1e-3).plan(problem)
     first = rollouts.starts(problem.start, n, 0, "test")
     policy = rollouts.policy_for(agent, problem, first(0), 0)
-    plain, steadied = (
-        rollouts.simulate(policy, problem, first, n, 0, "test", problem.discount, luck).returns
-        for luck in (None, variate(problem, [agent], np.random.default_rng(0)))
-    )
+    luck = variate(problem, [agent], np.random.default_rng(0))
+    runs = rollouts.simulate(policy, problem, first, n, 0, "test", problem.discount, luck)
+    plain, steadied = runs.returns, runs.returns - runs.luck
     assert plain.var() > 1e5 * steadied.var()
     assert steadied.mean() == pytest.approx(value, abs=4 * steadied.std() / n**0.5 + 2e-5)

@@ -18,7 +18,8 @@ from dp_envs.problems.laws import Law, image_of_box
 # The noise along one ridge is kept exactly up to this many values, and else as conditional means.
 RIDGE_POINTS = 1024
 _FIRST_KNOTS = 33
-_LADDER = np.outer([-1, 1], np.exp2(np.arange(-2, 12, 2))).ravel()
+_LADDER = np.append(0.0, np.outer([-1, 1], np.exp2(np.arange(-2, 12, 2))))
+_FINE_LADDER = np.sinh(np.linspace(-8, 8, 161)) / 16
 _CERTAIN = Table([0.0])
 
 
@@ -43,15 +44,19 @@ class Ridge(NamedTuple):
         values = slopes * z + self.intercepts[best] + pull * (z - self.center)
         return values @ self.shifts.weights, (slopes + 2 * pull) @ self.shifts.weights
 
-    def first_knots(self, size: float) -> Array:
-        """Return where to touch it at first: on every piece, unless there are too many."""
+    def knots(self, size: float, fine: bool) -> Array:
+        """Return where to touch it: on every piece, unless there are too many.
+
+        They are `fine` if no more will be added later.
+        """
         if self.curvature:
-            return self.center - self.shifts.mean + size * np.append(0.0, _LADDER)
+            return self.center - self.shifts.mean + size * (_FINE_LADDER if fine else _LADDER)
         kinks = np.unique(_kinks(self.slopes, self.intercepts)[:, None] - self.shifts.points.T)
         if not len(kinks):
             return np.zeros(1)
         knots = np.concatenate([kinks[:1] - size, (kinks[1:] + kinks[:-1]) / 2, kinks[-1:] + size])
-        return knots[np.unique(np.linspace(0, len(knots) - 1, _FIRST_KNOTS).round().astype(int))]
+        chosen = np.linspace(0, len(knots) - 1, len(_FINE_LADDER) if fine else _FIRST_KNOTS)
+        return knots[np.unique(chosen.round().astype(int))]
 
 
 def _kinks(slopes: Array, intercepts: Array) -> Array:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from dp_agents.cutting_plane.program import Program
-from dp_agents.cutting_plane.ridges import cost_range, stage_cost
+from dp_agents.stages.program import Program
+from dp_agents.stages.ridges import cost_range, stage_cost
 from dp_envs import LinearStages, Table, checks
 from dp_envs.checks import Array
 from dp_envs.problems.joint import pairs
@@ -47,10 +47,10 @@ class StageModel:
             if t + 1 != problem.horizon
         )
 
-    def program(self, t: int) -> Program:
-        """Return a new program for decision `t`, which has yet to be given its cuts."""
+    def program(self, t: int, fine: bool = False) -> Program:
+        """Return a new program for decision `t`, with no cuts yet, and with few or `fine` knots."""
         nudge = min(max(1e-5 * self.cheapest, 1e-8 * self._unit), 1e-6 * self._unit)
-        return Program(self.problem, t, self.costs[t], self._unit, nudge)
+        return Program(self.problem, t, self.costs[t], self._unit, nudge, fine)
 
     def successors(self, t: int, y: Array) -> tuple[Array, Array]:
         """Return every next state of each `y` after decision `t`, and the noise behind each."""

@@ -14,8 +14,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dp_agents.cutting_plane.ridges import StageCost
-from dp_agents.cutting_plane.simplex import Simplex, Unsolved
+from dp_agents.stages.ridges import StageCost
+from dp_agents.stages.simplex import Simplex, Unsolved
 from dp_envs import LinearStages
 from dp_envs.checks import Array
 from dp_envs.problems.stages import InfeasibleStage
@@ -46,7 +46,7 @@ class Program:
     """Stage `t`, with costs counted in `unit`s. `nudge` is a cost small enough to break ties."""
 
     def __init__(
-        self, problem: LinearStages, t: int, cost: StageCost, unit: float, nudge: float
+        self, problem: LinearStages, t: int, cost: StageCost, unit: float, nudge: float, fine: bool
     ) -> None:
         self.problem, self.t, self.cost, self.unit = problem, t, cost, unit
         stage, d, heights = problem.stage(t), problem.carried, len(cost.ridges) + 1
@@ -67,7 +67,7 @@ class Program:
         self._add(moves, stage.offset, stage.offset, _DEFINITION)
         self._forms = np.reshape([ridge.form for ridge in cost.ridges], (-1, z + d - first))
         for i, size in enumerate(np.abs(self._forms) @ self._sizes[self._v]):
-            self._touch(i, cost.ridges[i].first_knots(size))
+            self._touch(i, cost.ridges[i].knots(size, fine))
 
     def restrict(self, rows: Array, low: Array, high: Array) -> None:
         """Add constraints on (x, u)."""

@@ -78,7 +78,8 @@ class Simplex:
     def solve(self, cost: Array, given: Array, duals: bool) -> Optima:
         """Solve for each row of `given`; neighbouring rows should be alike."""
         n, highs, columns = len(given), self._highs, self._columns[: self.fixed]
-        points, source, found = np.empty((n, len(cost))), np.full(n, -1), []
+        points, source = np.empty((n, len(cost))), np.full(n, -1)
+        found: list[Any] = []
         with _LOCK:
             highs.changeColsCost(len(cost), self._columns, cost)
             for i, values in enumerate(given):
