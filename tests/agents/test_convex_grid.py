@@ -278,7 +278,7 @@ RAMP = ConvexCost(lambda x: np.maximum(x[:, 0], 0), lambda x: 1.0 * (x > 0))
         (lambda **k: monotone(lambda t, x, w: np.tanh(x), RAMP, **k), "drift is not convex"),
     ],
 )
-def test_a_false_declaration_gives_no_bound(build, flaw):
+def test_a_false_declaration_gives_no_bound(build, flaw, unchecked):
     problem = build(actions=Box(-1, 1), start=[0.0], horizon=2, domain=(-2, 2))
     with pytest.warns(RuntimeWarning, match=flaw):
         agent = ConvexGridAgent(nodes=41).plan(problem)

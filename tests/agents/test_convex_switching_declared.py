@@ -232,6 +232,6 @@ def test_a_steep_payoff_has_an_upper_side_only_with_its_growth():
         ),
     ],
 )
-def test_a_false_declaration_is_refused(changes, message):
+def test_a_false_declaration_is_refused(changes, message, unchecked):
     with pytest.raises(ValueError, match=message):
         ConvexSwitchingAgent().plan(one_mode(**changes))

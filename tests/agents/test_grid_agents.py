@@ -136,6 +136,6 @@ def test_bad_options(kind, options, message):
         ({"horizon": 2, "terminal_cost": lambda x: x}, r"terminal_cost must return.*shape"),
     ],
 )
-def test_bad_models(kind, changes, message):
+def test_bad_models(kind, changes, message, unchecked):
     with pytest.raises(ValueError, match=message):
         kind(nodes=5).plan(line(**changes))

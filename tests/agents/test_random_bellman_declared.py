@@ -35,14 +35,16 @@ def survival(t, x, a):
 
 
 def declare(log_pdf=None, sampling=None, survival=survival, **changes):
+    timed = "horizon" in changes
+
     def transition(t, x, a, w):
-        u = tilt(t, x, a[:, None])
+        u = tilt(t * timed, x, a[:, None])
         return 2 * w[:, :1] / (1 - u + np.sqrt((1 - u) ** 2 + 4 * u * w[:, :1]))
 
-    log_pdf = log_pdf or (lambda t, x, a, y: np.log(pdf(t, x, a, y)))
+    log_pdf = log_pdf or (lambda t, x, a, y: np.log(pdf(t * timed, x, a, y)))
     declaration = {
         "transition": transition,
-        "reward": reward,
+        "reward": lambda t, x, a: reward(t * timed, x, a),
         "ends": lambda t, x, a, w, y: w[:, 1] > survival(t, x, a),
         "actions": Finite(3),
         "noise": Uniform(0, np.ones(2)),
@@ -157,7 +159,7 @@ def test_the_density_is_not_asked_about_an_action_without_a_future():
         assert a != 1 and (a == 0 or x.min() >= 0.5)
         return np.zeros((len(x), len(y)))
 
-    problem = declare(log_pdf, survival=lambda t, x, a: float(a != 1))
+    problem = declare(log_pdf, survival=lambda t, x, a: 1.0 * (a != 1))
     sizes = RandomBellmanAgent(points=64).plan(problem).effective_sample_size([[0.2], [0.8]])
     np.testing.assert_allclose(sizes, [[64, np.nan, np.nan], [64, np.nan, 64]])
 
@@ -202,6 +204,6 @@ def test_a_density_that_does_not_integrate_to_one_is_reported():
         ({"actions": Box(0, 1)}, "needs finite actions and a transition density"),
     ],
 )
-def test_a_faulty_declaration_is_named(changes, message):
+def test_a_faulty_declaration_is_named(changes, message, unchecked):
     with pytest.raises(ValueError, match=message):
         RandomBellmanAgent(points=64).plan(declare(**changes))

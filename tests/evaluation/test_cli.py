@@ -58,7 +58,7 @@ def test_a_users_function_stands_wherever_an_id_does(run, tmp_path):
 from dp_envs import Box, LinearConvex, Quadratic
 
 def walk(start=1.0):
-    cost, box = Quadratic(1), Box(-9, 9)
+    cost, box = Quadratic(1, center=start - 1), Box(-9, 9)
     return LinearConvex(
         A=1, B=1, terminal_cost=cost, control_cost=1, actions=box, start=start, horizon=1
     )
@@ -66,9 +66,9 @@ def walk(start=1.0):
 def rest(observation):
     return 0 * observation[..., :1]
 """)
-    assert data(run("plan my_walk:walk riccati start=2 --out a.npz --json"))["value"] == -2
+    assert data(run("plan my_walk:walk riccati start=2 --out a.npz --json"))["value"] == -0.5
     result = data(run("evaluate my_walk.py:walk a.npz start=2 --json"))
-    assert result["mean"] == pytest.approx(-2)
+    assert result["mean"] == pytest.approx(-0.5)
     assert "another problem" in run("evaluate my_walk:walk a.npz")[2]
     rows = data(run("compare my_walk:walk --agents riccati,my_walk:rest --json"))["rows"]
     assert [row["mean"] for row in rows] == pytest.approx([-0.5, -1])
