@@ -26,6 +26,9 @@ _DRAWS = 32
 # Rows handed to the model at once.
 _ROWS = 16_384
 _LEAST_TO_FIT = 32
+# What a nearly perfect control misses is rare and one-sided, so a sample understates it. Leaving
+# this share of the luck in keeps the mean near normal, and caps the gain in variance at a million.
+_LEFT_IN = 1e-3
 
 
 class Control:
@@ -105,11 +108,12 @@ def controlled(returns: Array, luck: Array) -> Array:
     Each half of the episodes takes its coefficient from the other, which keeps the mean unbiased.
     """
     if len(returns) < _LEAST_TO_FIT:
-        return returns - luck
+        return returns - (1 - _LEFT_IN) * luck
     result = returns.copy()
     for here, there in itertools.permutations((slice(0, None, 2), slice(1, None, 2))):
         (spread, shared), _ = np.cov(luck[there], returns[there])
-        result[here] -= np.clip(shared / spread if spread > 0 else 1.0, 0.0, 2.0) * luck[here]
+        best = np.clip(shared / spread if spread > 0 else 1.0, 0.0, 2.0)
+        result[here] -= (1 - _LEFT_IN) * best * luck[here]
     return result
 
 

@@ -26,7 +26,7 @@ from dp_envs.checks import Array
 
 # The most nodes per axis by default, for each dimension that is served.
 _FINEST = (257, 33, 9, 5)
-_PROGRAMS = 4e4
+_PROGRAMS = 2e4
 _USUAL_SWEEPS = 8
 _NOISE_POINTS = 256
 

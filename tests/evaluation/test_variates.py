@@ -7,8 +7,10 @@ from scipy.stats import binom
 
 from dp_agents import RiccatiAgent, make_agent
 from dp_envs import Box, LinearConvex, Normal, Quadratic, Rademacher, Table, Uniform
-from evaluation import evaluate
-from evaluation.estimators import contrast, interquartile_mean
+from dp_envs.registry import make_problem
+from evaluation import evaluate, rollouts
+from evaluation.estimators import Estimate, contrast, interquartile_mean
+from evaluation.variates import controlled
 
 SKEWED = Table(np.random.default_rng(0).exponential(size=(50, 2)))
 
@@ -67,6 +69,18 @@ def test_a_planners_value_cuts_the_variance_a_hundredfold(name, planner, value):
     plain, result = (evaluate(agent, env, episodes=500, control=c) for c in (None, agent))
     assert (plain.stderr / result.stderr) ** 2 > 100
     assert result.mean == pytest.approx(value, abs=4 * result.stderr + 1e-4)
+
+
+def test_a_nearly_perfect_control_still_covers():
+    problem = make_problem("dp/BermudanPut-v0")
+    agent = make_agent("convex-switching").plan(problem)
+    first = rollouts.starts(problem.start, 20_000, 0, "test")
+    policy, luck = rollouts.policy_for(agent, problem, first(0), 0), agent._luck
+    runs = rollouts.simulate(policy, problem, first, 20_000, 0, "test", problem.discount, luck)
+    parts = zip(np.split(runs.returns, 200), np.split(runs.luck, 200), strict=True)
+    intervals = [Estimate.of(controlled(*part), "").interval(0.95) for part in parts]
+    covered = sum(low <= 4.47781 <= high for low, high in intervals)
+    assert binom.ppf(0.001, 200, 0.95) <= covered < 200
 
 
 def test_an_interval_over_training_seeds_covers_both_kinds_of_chance():
