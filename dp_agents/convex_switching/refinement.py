@@ -16,6 +16,7 @@ from dp_agents.convex_switching import noise
 from dp_agents.convex_switching.line import Errors, Line
 from dp_agents.convex_switching.model import Model, floors
 from dp_agents.convex_switching.tails import OUTWARD, tails
+from dp_agents.numerics.compiled import serial_blas
 from dp_envs import checks
 from dp_envs.checks import Array
 
@@ -67,6 +68,7 @@ class Search:
         self._relevance = np.exp(-self.line.tails.rate * distance)
         self.passes = 0
 
+    @serial_blas()
     def on(self, nodes: Array, slack: float = 0.0) -> Errors:
         """Solve on the given nodes, and the ends of the states."""
         nodes, model = np.union1d(nodes, self.closed), self.model

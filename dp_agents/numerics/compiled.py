@@ -5,7 +5,9 @@ after a fork and under other threads, and it compiles several times faster.
 """
 
 import contextlib
+import functools
 import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -13,6 +15,7 @@ from typing import Any, TypeVar
 import numba
 from numba.core import event
 from numba.extending import register_jitable
+from threadpoolctl import ThreadpoolController
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -20,6 +23,7 @@ Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 _WORTH_A_THREAD = 1e6
 # Sums may be reordered, so that they vectorise; infinities and NaN keep their meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
+_BLAS_HELD = threading.Lock()
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -59,5 +63,27 @@ def spread(task: Callable[[int, int], Any], n: int, operations: float) -> None:
         return
     pieces = min(n, 4 * threads)
     edges = [n * i // pieces for i in range(pieces + 1)]
-    with ThreadPoolExecutor(threads) as pool:
+    with serial_blas(), ThreadPoolExecutor(threads) as pool:
         list(pool.map(task, edges[:-1], edges[1:]))
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS from starting threads that would fight ours for the cores.
+
+    They spin long after a call has ended, so work that alternates the two holds this throughout.
+    The setting is the whole process's, so of overlapping callers only the first changes it.
+    """
+    if not _BLAS_HELD.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _blas().limit(limits=1):
+            yield
+    finally:
+        _BLAS_HELD.release()
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from dp_agents.agent import Agent
+from dp_agents.numerics.compiled import serial_blas
 from dp_agents.numerics.finite_model import METHODS
 from dp_agents.random_bellman.bellman import Operator
 from dp_agents.random_bellman.guide import Guide
@@ -110,6 +111,7 @@ class RandomBellmanAgent(Agent):
         assert isinstance(actions, Finite)
         return self._at(observation, sizes, np.full(actions.n, np.nan))
 
+    @serial_blas()
     def _plan(self) -> dict[str, Any]:
         problem = self.problem
         assert isinstance(problem.actions, Finite)

@@ -60,10 +60,19 @@ def normalise(log_pdf: Array, log_weights: Array, out: Array, summary: Array) ->
 
 @kernel
 def multiply(matrix: Array, rows: Array, values: Array, out: Array) -> None:
-    """Set `out` to matrix[rows] @ values, without copying the rows."""
-    for i in range(len(rows)):
-        row = matrix[rows[i]]
-        total = 0.0
+    """Set `out` to matrix[rows] @ values, without copying the rows.
+
+    Memory is the limit, and it delivers four rows side by side faster than one after another.
+    """
+    last = len(rows) - 1
+    for first in range(0, len(rows), 4):
+        second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        a, b = matrix[rows[first]], matrix[rows[second]]
+        c, d = matrix[rows[third]], matrix[rows[fourth]]
+        p = q = r = s = 0.0
         for k in range(len(values)):
-            total += row[k] * values[k]
-        out[i] = total
+            p += a[k] * values[k]
+            q += b[k] * values[k]
+            r += c[k] * values[k]
+            s += d[k] * values[k]
+        out[first], out[second], out[third], out[fourth] = p, q, r, s
