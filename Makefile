@@ -1,12 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PLANNERS = cutting-plane,convex-grid,convex-switching,random-bellman,empirical-measure
 
 .PHONY: demo test lint wheel install
 
 demo: install
-	$(BIN)/dp-suite compare dp/BallReach-v0 dp/BrownianParticle-v0 \
-		--agents cutting-plane,riccati,ppo,random ppo.timesteps=600000
+	$(BIN)/dp-suite compare dp/BallReach-v0 dp/BrownianParticle-v0 dp/Epidemic-v0 \
+		dp/PerpetualPut-v0 dp/Replacement-v0 dp/ServiceQueue-v0 \
+		--agents $(PLANNERS),riccati,ppo,random ppo.timesteps=300000 --jobs 2 --out results/demo
 
 test: install
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
