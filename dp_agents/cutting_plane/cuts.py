@@ -15,6 +15,9 @@ from dp_agents.numerics.compiled import inner, kernel
 from dp_envs import checks
 from dp_envs.checks import Array
 
+# A cut is lowered by this share of the terms that it is computed from.
+ROUNDING = 2e-15
+
 
 class Pool(NamedTuple):
     """The cuts as kernels see them.
@@ -120,6 +123,15 @@ class Cuts:
         self._planes, self._counts, self._used = planes, counts, np.ones(len(planes), dtype=bool)
         self._members = np.zeros((len(counts), counts.max()), dtype=np.int64)
         self._members[np.arange(counts.max()) < counts[:, None]] = members
+
+
+def rounding(values: Array, slopes: Array, x: Array) -> Array:
+    """Return by how much to lower the cuts that have these `values` at `x`.
+
+    An intercept is the difference of these terms. Where a path has run far off, their rounding
+    can exceed the whole cost at the states that matter.
+    """
+    return ROUNDING * (np.abs(values) + np.vecdot(np.abs(slopes), np.abs(x)))
 
 
 @inner

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dp_agents.cutting_plane import convexity
-from dp_agents.cutting_plane.cuts import Cuts
+from dp_agents.cutting_plane.cuts import Cuts, rounding
 from dp_agents.cutting_plane.linear import LinearSweeps
 from dp_agents.cutting_plane.monotone import MonotoneSweeps
 from dp_agents.cutting_plane.sweeps import Paths, Sweeps
@@ -107,15 +107,14 @@ class Iteration:
         (n, columns), steps = self.costs.shape, self.paths.ahead.shape[1]
         rows = cuts.reserve(n, columns)
         planes = cuts.pool.planes
-        planes[rows] = 0.0
+        planes[rows], values = 0.0, np.zeros((n, columns))
         for name, cost, due in state_costs(problem, 0, steps):
-            x, values, slopes = convexity.tangents(
-                problem, name, cost, self._states(due), witnesses
-            )
-            planes[rows[:, due].ravel()] = np.column_stack([slopes, values - np.vecdot(slopes, x)])
+            x, own, slopes = convexity.tangents(problem, name, cost, self._states(due), witnesses)
+            own = own - rounding(own, slopes, x)
+            planes[rows[:, due].ravel()] = np.column_stack([slopes, own - np.vecdot(slopes, x)])
+            values[:, due] = own.reshape(n, -1)
         if isinstance(self.sweeps, MonotoneSweeps):
             self.sweeps.witnesses = witnesses[::8]
-        values = self.costs.copy()
         values[:, :steps] += self.sweeps.backward(cuts, self.paths, rows)
         if not np.isfinite(values).all():
             raise ValueError(f"The cost of {problem} overflows: the controls cannot hold the state")
@@ -125,6 +124,10 @@ class Iteration:
             # Paths crowd into the steady state, and would fill it with cuts.
             gains *= problem.discount ** np.arange(columns)
             ranked = np.sort(gains, axis=1)[:, -_PATH_CUTS:]
-            keep &= gains >= np.maximum(ranked[:, :1], _LEAST_GAIN * ranked[:, -1:])
+            chosen = gains >= np.maximum(ranked[:, :1], _LEAST_GAIN * ranked[:, -1:])
+            # A path that runs off gains most at its far end, but must learn to hold its start.
+            lost = _PATH_DISCOUNT * np.abs(values[:, -1]) > np.abs(values[:, 0])
+            chosen[lost, :_PATH_CUTS] = True
+            keep &= chosen
         cuts.commit(rows, keep)
         return values

@@ -5,7 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dp_agents.cutting_plane.cuts import Cuts, Pool, add_price, heights_at, mark_used, rows_of
+from dp_agents.cutting_plane.cuts import (
+    ROUNDING,
+    Cuts,
+    Pool,
+    add_price,
+    heights_at,
+    mark_used,
+    rows_of,
+)
 from dp_agents.cutting_plane.sweeps import Lookahead, Paths, Sweeps
 from dp_agents.numerics.compiled import inner, kernel, spread
 from dp_agents.numerics.hamiltonian import Control, dot
@@ -250,6 +258,9 @@ def _backward(
         for s in range(len(model.weights)):
             add_price(planes, rows, shares, picks, s, model.weights[s], price[0])
         _pull_back(model.A, t, price, only, slope)
+        size = abs(lower[t])
         for i in range(d):
             planes[fresh[t], i] += slope[0, i]
+            size += abs(slope[0, i] * states[t, i]) + abs(price[0, i] * y[i])
+        lower[t] -= ROUNDING * size  # as in `cuts.rounding`
         planes[fresh[t], d] += lower[t] - dot(states[t], slope[0])

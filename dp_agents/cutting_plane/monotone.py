@@ -14,6 +14,7 @@ from dp_agents.cutting_plane.cuts import (
     add_price,
     heights_at,
     mark_used,
+    rounding,
     rows_of,
     subsolution,
 )
@@ -63,6 +64,7 @@ class MonotoneSweeps(Sweeps):
             extra = rows[:, t + 1].copy() if t + 1 < rows.shape[1] else np.full(n, -1)
             (_, _, lower[:, t]), prices = self._solve(cuts, cuts.working_set(t + 1), t, x, extra)
             slope = np.einsum("nsi,nsij->nj", prices, self._jacobians(t, x))
+            lower[:, t] -= rounding(lower[:, t], slope, x)
             planes[rows[:, t], :d] += slope
             planes[rows[:, t], d] += lower[:, t] - np.vecdot(slope, x)
         return lower

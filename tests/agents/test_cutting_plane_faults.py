@@ -1,0 +1,49 @@
+"""Honest problems on which rounding, or a path that runs off, could mislead the cuts."""
+
+import numpy as np
+import pytest
+
+from dp_agents import CuttingPlaneAgent
+from dp_envs import Box, LinearConvex, MonotoneConvex, OneNorm, Quadratic
+
+
+def plan(problem, **options):
+    return CuttingPlaneAgent(smooth=False, **options).plan(problem)
+
+
+UNSTABLE = {"B": 1, "actions": Box(-5, 5), "start": [1.1], "noise": [-0.3, 0.3]}
+
+
+@pytest.mark.parametrize(("a", "horizon"), [(1.5, 100), (2, 60)])
+def test_cuts_from_paths_that_run_off_hold_near_the_start(a, horizon):
+    # Steering to zero leaves only the noise to pay for.
+    problem = LinearConvex(A=a, **UNSTABLE, state_cost=OneNorm(), horizon=horizon)
+    t = np.arange(horizon)
+    upper = plan(problem, iterations=5).bounds(problem.observe(t, np.full((horizon, 1), 1.1))).upper
+    assert (upper >= -1.1 - 0.3 * (horizon - 1 - t) - 1e-9).all()
+
+
+def test_cuts_of_a_monotone_drift_that_runs_off_hold_near_the_start():
+    problem = MonotoneConvex(
+        drift=lambda t, x, w: 2 * x + 0.3,
+        jacobian=lambda t, x, w: np.full((len(x), 1, 1), 2.0),
+        B=-1,
+        actions=Box(0, 1),
+        terminal_cost=Quadratic(linear=1),
+        start=[1.1],
+        horizon=70,
+    )
+    assert plan(problem, iterations=3).bounds([0.1, 69 / 70]).upper >= 0.5 - 1e-9
+    assert plan(problem, iterations=3).bounds([0.1, 68 / 70]).upper >= 1.7 - 1e-9
+
+
+@pytest.mark.parametrize(("a", "discount"), [(1.1, 0.95), (1.5, 0.9), (2, 0.95)])
+def test_a_discounted_unstable_regulator_nears_the_riccati_cost(a, discount):
+    problem = LinearConvex(
+        A=a, **UNSTABLE, state_cost=Quadratic(1), control_cost=1, discount=discount
+    )
+    p = 0.0
+    for _ in range(500):
+        p = 1 + a**2 * discount * p / (1 + discount * p)
+    cost = p * (1.1**2 + 0.3**2 * discount / (1 - discount))
+    assert 0.97 * cost <= -plan(problem, iterations=50).bounds([1.1]).upper <= cost
