@@ -16,7 +16,7 @@ from dp_agents.agent import AGENTS, fitting
 from dp_agents.bounds import Basis
 from dp_envs import Problem, checks, make_env
 from dp_envs.checks import Array
-from dp_envs.problems.laws import Law
+from dp_envs.problems.laws import Law, Table
 from evaluation import rollouts
 from evaluation.duals import DUALS
 from evaluation.estimators import Estimate, bracket, samples_needed, stream
@@ -106,7 +106,7 @@ def gather(
     """Collect what `certify` rests on."""
     law, count = problem.start_at("start", start), episodes or EPISODES
     checks.memory(f"{count} episodes", 24.0 * count * problem.dim, "Lower episodes.")
-    x, agents = _starts(law, count, seed), _planned_for(problem, [agent, *planners])
+    starts, agents = _starts(law, count, seed), _planned_for(problem, [agent, *planners])
     upper = known_optimum(problem, start, seed).upper
     if not upper:
         agents += _planned(references(problem, agents, seed), problem)
@@ -116,29 +116,27 @@ def gather(
         evidence = evidence.joined(proofs(planner, start, seed, count))
     ceiling = min((estimate.mean for estimate in evidence.upper), default=math.inf)
     luck = variate(problem, agents, stream(seed, "certify variate"))
-    earned = _policy_value(agent, problem, start, x, episodes, luck, ceiling, seed)
+    earned = _policy_value(agent, problem, start, starts, episodes, luck, ceiling, seed)
     return evidence.joined(Evidence((earned,)))
 
 
 def known_optimum(problem: Problem, start: Any, seed: int) -> Evidence:
-    x = _starts(problem.start_at("start", start), EPISODES, seed)
-    values = problem.optimal_value(problem.observe(0, x))
-    known = (
-        () if np.isnan(values).any() else (_mean_over_starts(values, "the known optimum", "exact"),)
-    )
+    starts = _starts(problem.start_at("start", start), EPISODES, seed)
+    values = problem.optimal_value(problem.observe(0, starts.x))
+    known = () if np.isnan(values).any() else (starts.mean(values, "the known optimum", "exact"),)
     return Evidence(known, known)
 
 
 def proofs(planner: Agent, start: Any, seed: int, episodes: int = EPISODES) -> Evidence:
     """Return the planner's own bounds at the start."""
     problem = planner.problem
-    x = _starts(problem.start_at("start", start), episodes, seed)
-    bounds = planner.bounds(problem.observe(0, x))
+    starts = _starts(problem.start_at("start", start), episodes, seed)
+    bounds = planner.bounds(problem.observe(0, starts.x))
 
     def side(values: Array, basis: Basis) -> tuple[Estimate, ...]:
         if basis.kind not in ("exact", "proved") or not np.isfinite(values).all():
             return ()
-        return (_mean_over_starts(values, f"{planner.name}, {basis.source}", basis.kind),)
+        return (starts.mean(values, f"{planner.name}, {basis.source}", basis.kind),)
 
     return Evidence(side(bounds.lower, bounds.lower_basis), side(bounds.upper, bounds.upper_basis))
 
@@ -189,32 +187,47 @@ def uninterrupted(agent: Agent) -> Agent:
     return agent
 
 
-def _starts(law: Law, episodes: int, seed: int) -> Array:
+class _Starts(NamedTuple):
+    """The only start, or groups of starts, with the weight of each row of a group."""
+
+    x: Array
+    weights: Array | None = None
+
+    def group_means(self, values: Array) -> Array:
+        return np.average(values.reshape(_GROUPS, -1), axis=1, weights=self.weights)
+
+    def mean(self, values: Array, source: str, kind: Any) -> Estimate:
+        if len(values) == 1:
+            return Estimate(float(values[0]), source, kind)
+        return Estimate.of(self.group_means(values), f"{source}, at sampled starts")
+
+
+def _starts(law: Law, episodes: int, seed: int) -> _Starts:
     if law.atoms == 1:
-        return law.mean[None]
+        return _Starts(law.mean[None])
     size = -(-episodes // _GROUPS)
-    return np.vstack(
-        [law.sample_evenly(stream(seed, "certify starts", i), size) for i in range(_GROUPS)]
-    )
-
-
-def _mean_over_starts(values: Array, source: str, kind: Any) -> Estimate:
-    if len(values) == 1:
-        return Estimate(float(values[0]), source, kind)
-    return Estimate.of(values.reshape(_GROUPS, -1).mean(axis=1), f"{source}, at sampled starts")
+    if isinstance(law, Table) and law.atoms <= max(size, _GROUPS):
+        # Even samples of a few atoms often round their shares alike in every group, and so show
+        # no spread around a wrong mean. Each atom gets rows of its own, and its exact weight.
+        counts = np.ceil(size * law.weights).astype(int)
+        weights = (law.weights / np.maximum(counts, 1)).repeat(counts)
+        return _Starts(np.tile(law.points.repeat(counts, axis=0), (_GROUPS, 1)), weights)
+    groups = [law.sample_evenly(stream(seed, "certify starts", i), size) for i in range(_GROUPS)]
+    return _Starts(np.vstack(groups))
 
 
 def _policy_value(
     agent: Any,
     problem: Problem,
     start: Any,
-    x: Array,
+    starts: _Starts,
     episodes: int | None,
     luck: Luck | None,
     ceiling: float,
     seed: int,
 ) -> Estimate:
-    """Roll out once from each row of `x`, or `episodes` times from its only row."""
+    """Roll out once from each of the `starts`, or `episodes` times from the only one."""
+    x = starts.x
     policy = rollouts.policy_for(agent, problem, x, seed)
 
     def run(n: int, purpose: str) -> rollouts.Rollouts:
@@ -234,7 +247,9 @@ def _policy_value(
     source = "rollouts of the policy"
     if len(x) > 1:
         runs = run(len(x), "certify")
-        return Estimate.of(runs.returns.reshape(_GROUPS, -1).mean(axis=1), source, runs.tail)
+        # A policy that is stepped alone draws its own starts, which need no weights.
+        means = (starts if policy.batched else _Starts(x)).group_means(runs.returns)
+        return Estimate.of(means, source, runs.tail)
     if problem.deterministic and problem.max_steps:
         # Whatever one episode earns can be earned, even if the policy rolled dice for it.
         runs = run(1, "certify")

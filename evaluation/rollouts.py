@@ -7,7 +7,7 @@ between policies are not drowned in luck.
 import itertools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -34,7 +34,7 @@ class Rollouts(NamedTuple):
     steps: int
     acting_seconds: float
     tail: float = 0.0
-    """The size of the mean return lost to truncation, were the last rewards to go on for ever."""
+    """An allowance for the mean return lost to truncation, from the trend of the last rewards."""
 
 
 def simulated_problem(env: Any) -> Problem | None:
@@ -100,6 +100,7 @@ def _batch(
     n, steps, seconds, weight = len(x), 0, 0.0, 1.0
     returns, fortune = np.zeros((2, n))
     live: Any = slice(None)
+    sizes = []
     for t in itertools.count():
         observations = problem.observe(t, x)
         began = time.perf_counter()
@@ -113,6 +114,8 @@ def _batch(
         y, reward, ended, _ = problem.step(now, x, u, w)
         returns[live] += weight * reward
         weight *= discount
+        if problem.horizon is None:
+            sizes.append(np.abs(reward).sum())
         if luck:
             fortune[live] += weight * luck(now, x, u, w)
         if roulette and weight < _ROULETTE_WEIGHT:
@@ -125,8 +128,23 @@ def _batch(
         x = y
         if ended.any():
             x, live = y[~ended], np.arange(n)[live][~ended]
-    tail = weight / (1 - discount) * np.abs(reward[~ended]).sum() if discount < 1 else 0.0
-    return Rollouts(returns, fortune, steps, seconds, float(tail))
+    return Rollouts(returns, fortune, steps, seconds, weight * _beyond(sizes, discount))
+
+
+def _beyond(sizes: Sequence[float], discount: float) -> float:
+    """Allow for the discounted rewards that follow ones of these `sizes`: twice their trend.
+
+    Rewards that grow nearly as fast as the discount shrinks leave a tail that is far from small.
+    """
+    if discount == 1:
+        return 0.0
+    span = max(len(sizes) // 4, 1)
+    before, last = sum(sizes[-2 * span : -span]), sum(sizes[-span:])
+    growth = (last / before) ** (1 / span) if last > before > 0 else 1.0
+    # The very last step may be one that happens to pay nothing.
+    level = max(sizes[-1], last / np.sum(growth ** -np.arange(span)))
+    # A return that diverges gets a vast allowance, as saved results cannot hold an infinite one.
+    return float(2 * level * growth / max(1 - discount * growth, 1e-15))
 
 
 def step_through(
@@ -135,19 +153,25 @@ def step_through(
     """Run `episodes` episodes through the environment's own `reset` and `step`."""
     options = None if start is None else {"state": start}
     returns, steps, seconds, policy = np.zeros(episodes), 0, 0.0, None
+    # Only our own truncation cuts a return short: another's time limit is part of its problem.
+    own, tail = simulated_problem(env) is not None, 0.0
     for i, episode_seed in enumerate(stream(seed, "resets").integers(2**63, size=episodes)):
         observation, _ = env.reset(seed=int(episode_seed), options=options and dict(options))
         policy = policy or as_policy(agent, observation, env.action_space.shape, seed)
+        sizes = []
         for t in itertools.count():
             began = time.perf_counter()
             action = policy.act_once(observation, first=t == 0)
             seconds += time.perf_counter() - began
             observation, reward, terminated, truncated, _ = env.step(action)
             returns[i] += discount**t * float(reward)
+            sizes.append(abs(float(reward)))
             steps += 1
             if terminated or truncated:
                 break
-    return Rollouts(_finite(returns), np.zeros(episodes), steps, seconds)
+        if own and not terminated:
+            tail += discount ** len(sizes) * _beyond(sizes, discount) / episodes
+    return Rollouts(_finite(returns), np.zeros(episodes), steps, seconds, tail)
 
 
 def _finite(returns: Array) -> Array:

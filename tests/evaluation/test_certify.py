@@ -6,7 +6,17 @@ from hypothesis import strategies as st
 from scipy.stats import binom
 
 from dp_agents import CuttingPlaneAgent, RiccatiAgent, make_agent
-from dp_envs import Ball, LinearConvex, Normal, Quadratic, Uniform
+from dp_envs import (
+    Ball,
+    ConvexSwitching,
+    Finite,
+    LinearConvex,
+    Normal,
+    Problem,
+    Quadratic,
+    Table,
+    Uniform,
+)
 from evaluation import certify, evaluate
 from evaluation.duals.adjoint import adjoint_dual
 from tests.scenario_tree import optimum, random_problem
@@ -112,3 +122,48 @@ def test_a_wrapped_environment_is_refused():
     env = gym.make("dp/BallReach-v0")
     with pytest.raises(ValueError, match="without wrappers"):
         certify(RiccatiAgent().plan(env), gym.wrappers.TransformReward(env, abs))
+
+
+class Remembering:
+    """A recurrent policy, which is stepped through the environment one episode at a time."""
+
+    def predict(self, observation, **options):
+        return 0, "memory"
+
+
+def only_action(observation):
+    return np.zeros(observation.shape[:-1], dtype=int)
+
+
+@pytest.mark.parametrize("policy", [only_action, Remembering()])
+@pytest.mark.parametrize("every", [1, 2])
+def test_a_cost_that_grows_is_paid_for_beyond_the_truncation(policy, every):
+    # It grows by 4% against interest of 5%, so 1% of the return lies beyond the last step.
+    problem = ConvexSwitching(
+        maps=[[[1.04, 0]]],
+        noise=None,
+        switches=[np.roll(np.eye(every), 1, axis=1)],
+        payoff=[[[[-1, 0]], [[0, 0]]][:every]],
+        start=[1.0, 0][:every],
+        discount=1 / 1.05,
+        states=(0, np.inf),
+    )
+    value = -1 / (1 - (1.04 / 1.05) ** every)
+    assert evaluate(policy, problem, episodes=2).ci.lower <= value
+    planners = [make_agent("convex-switching", nodes=16).plan(problem)]
+    bounds = certify(policy, problem, episodes=2, planners=planners)
+    assert bounds.lower - 1e-6 <= value <= bounds.upper + 1e-6
+
+
+@pytest.mark.parametrize("episodes", [64, 1024])
+def test_a_start_with_few_values_is_weighted_exactly(episodes):
+    problem = Problem(
+        transition=lambda t, x, u, w: x,
+        reward=lambda t, x, u: x[:, 0],
+        optimum=lambda t, x: x[:, 0],
+        actions=Finite(1),
+        start=Table([0.0, 100.0, 7.0], [0.4999, 0.5001, 0.0]),
+        horizon=1,
+    )
+    bounds = certify(only_action, problem, episodes=episodes)
+    assert (bounds.lower, bounds.upper) == pytest.approx((50.01, 50.01), abs=1e-9)
