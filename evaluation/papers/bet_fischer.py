@@ -139,6 +139,8 @@ def _table(example: _Example, full: bool, seed: int, progress: Progress) -> Tabl
             rows[-1][-1] = _certified(problem, counts[-1], seed)
     progress(f"bet-fischer, {example.title}", 1.0)
     notes = ["The paper's times are of C++ on another machine."]
+    if problem.deterministic:
+        notes.append("Our runs end early if the gap falls to rounding.")
     if swarm:
         notes.append("* Not comparable: the paper's random starts are unpublished.")
     if swarm and not full:
