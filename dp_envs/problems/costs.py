@@ -1,5 +1,6 @@
 """Costs of a vector, evaluated on batches. The environment pays their negative."""
 
+import copy
 import functools
 import math
 from abc import ABC, abstractmethod
@@ -146,18 +147,22 @@ class Quadratic(Cost):
         self._curved, self._centred, self._sloped = (
             bool(part.any()) for part in (self._diagonal, self.center, self.linear)
         )
-        self.floor = self._minimum()
+        # A scalar stands for any dimension, on which a sloped floor depends: `sized` finds it.
+        self.floor = -math.inf if self._sloped and len(self.linear) == 1 else self._minimum()
 
     def _minimum(self) -> float:
         if not self._sloped:
             return self.constant
-        if len(self.linear) == 1:  # a scalar stands for any dimension, and the floor depends on it
+        if self.linear[self._diagonal <= 0].any():
             return -math.inf
-        weight = self.expand(len(self.linear))[0]
-        shift = np.linalg.lstsq(2 * weight, -self.linear)[0]
-        if not np.allclose(2 * weight @ shift, -self.linear, rtol=1e-12, atol=0):
+        # With a unit diagonal, the units of the coordinates cannot decide what counts as flat.
+        units = np.sqrt(np.where(self._diagonal > 0, self._diagonal, 1.0))
+        weight = self.expand(len(units))[0] / np.outer(units, units)
+        pull = -self.linear / (2 * units)
+        shift = np.linalg.lstsq(weight, pull, rcond=1e-10)[0]
+        if np.abs(weight @ shift - pull).max() > 1e-14 * np.abs(shift).sum():
             return -math.inf
-        return float(self.value((self.center + shift)[None])[0])
+        return float(self.constant + self.linear @ self.center - pull @ shift)
 
     def expand(self, dim: int) -> tuple[Array, Array, float]:
         """Return (W, l, c) such that the cost is xᵀWx + l·x + c in `dim` dimensions."""
@@ -192,6 +197,10 @@ class Quadratic(Cost):
 
     def sized(self, name: str, dim: int) -> "Quadratic":
         """Return the same cost with its scalars spelled out for `dim` coordinates."""
+        if len(self.center) == dim == 1:
+            cost = copy.copy(self)
+            cost.floor = self._minimum()
+            return cost
         if len(self.center) == dim:
             return self
         if len(self.center) != 1:
