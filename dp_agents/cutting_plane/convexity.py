@@ -22,18 +22,26 @@ class Tangents(NamedTuple):
     values: Array
     slopes: Array
 
-    def require_below(self, name: str, points: Array, values: Array) -> None:
+    def require_below(self, name: str, points: Array, values: Array, blur: float) -> None:
         for first in range(0, len(self.points), 4096):
             at, level, slopes = (part[first : first + 4096] for part in self)
             excess = (level - np.vecdot(slopes, at))[:, None] + slopes @ points.T - values
             size = np.abs(level) + np.vecdot(np.abs(slopes), np.abs(at))
             size = size[:, None] + np.abs(slopes) @ np.abs(points).T + np.abs(values)
-            if (wrong := excess > _TOLERANCE * size).any():
+            if (wrong := excess > _TOLERANCE * size + blur).any():
                 i, j = np.unravel_index(np.where(wrong, excess, 0.0).argmax(), wrong.shape)
                 raise ValueError(
                     f"{name} is not convex, or its subgradient is wrong: the tangent at {at[i]} "
                     f"lies {excess[i, j]:.3g} above it at {points[j]}. Cuts would give no bound"
                 )
+
+
+def blur_of(usual: float, values: Array) -> float:
+    """Return the rounding of a function that is `usual` at the start, and takes these `values`.
+
+    Near its zero, √(1 + x²) − 1 is far smaller than the terms whose rounding it carries.
+    """
+    return 1e-13 * max(abs(usual), min(1.0, 1e4 * np.abs(values).max()))
 
 
 def witnesses(problem: Convex, steps: int, rng: np.random.Generator) -> Array:
@@ -77,8 +85,10 @@ def tangents(problem: Convex, name: str, cost: Cost, x: Array, witnesses: Array)
     checks.array(f"the subgradient of {name}", found.slopes, *x.shape)
     points = np.vstack([witnesses, x[:: 1 + len(x) // _WITNESSES]])
     values = cost.value(points)
-    found.require_below(name, points, values)
-    if (least := min(values.min(), found.values.min())) < cost.floor - _TOLERANCE * abs(least):
+    blur = blur_of(cost.value(problem.start.mean[None])[0], values)
+    found.require_below(name, points, values, blur)
+    least = min(values.min(), found.values.min())
+    if least < cost.floor - _TOLERANCE * abs(least) - blur:
         raise ValueError(f"{name} takes the value {least:g}, under its floor {cost.floor:g}")
     return found
 

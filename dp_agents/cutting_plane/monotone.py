@@ -7,7 +7,7 @@ The drift is Python, so stages are stepped here and only their problems are comp
 
 import numpy as np
 
-from dp_agents.cutting_plane.convexity import Tangents
+from dp_agents.cutting_plane.convexity import Tangents, blur_of
 from dp_agents.cutting_plane.cuts import (
     Cuts,
     Pool,
@@ -107,7 +107,8 @@ class MonotoneSweeps(Sweeps):
         drift = self.problem.drift(t, both, np.tile(self.noise.points[s], (len(both), 1)))
         for i in range(d):
             tangents = Tangents(x, drift[:n, i], jacobians[:, s, i])
-            tangents.require_below(f"Coordinate {i} of the drift", both, drift[:, i])
+            blur = blur_of(self.problem.start.mean[i], drift[:, i])
+            tangents.require_below(f"Coordinate {i} of the drift", both, drift[:, i], blur)
         return jacobians
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dp_agents import CuttingPlaneAgent
-from dp_envs import Box, LinearConvex, MonotoneConvex, OneNorm, Quadratic
+from dp_envs import Box, ConvexCost, LinearConvex, LinearStages, MonotoneConvex, OneNorm, Quadratic
 
 
 def plan(problem, **options):
@@ -47,3 +47,45 @@ def test_a_discounted_unstable_regulator_nears_the_riccati_cost(a, discount):
         p = 1 + a**2 * discount * p / (1 + discount * p)
     cost = p * (1.1**2 + 0.3**2 * discount / (1 - discount))
     assert 0.97 * cost <= -plan(problem, iterations=50).bounds([1.1]).upper <= cost
+
+
+LINE = {"A": 1, "B": 1, "actions": Box(-1, 1), "start": [2.0]}
+
+
+@pytest.mark.parametrize("money", [1e-8, 1, 1e8])
+@pytest.mark.parametrize(
+    ("value", "slope"),
+    [
+        (lambda x: np.sqrt(1 + x**2) - 1, lambda x: x / np.sqrt(1 + x**2)),
+        (lambda x: np.exp(x) - 1 - x, lambda x: np.exp(x) - 1),
+        (lambda x: np.log(1 + np.exp(x)), lambda x: 1 / (1 + np.exp(-x))),
+    ],
+)
+def test_a_cost_that_cancels_near_its_zero_still_counts_as_convex(value, slope, money):
+    cost = ConvexCost(lambda x: money * value(x[:, 0]), lambda x: money * slope(x), floor=0)
+    problem = LinearConvex(**LINE, state_cost=cost, control_cost=0.1 * money, horizon=40)
+    assert 0 <= plan(problem).bounds([2, 0]).width < 1e-7 * money
+
+
+@pytest.mark.parametrize(
+    ("cost", "floor"),
+    [
+        (
+            Quadratic([[2, 1, 0.3], [1, 3, 0.7], [0.3, 0.7, 1]], linear=[1, 0, 0]),
+            -0.25 * 2.51 / 4.17,
+        ),
+        (Quadratic([1e9, 1e-9], linear=[1, 1]), -0.25e9),
+        (Quadratic([[1, 1], [1, 1]], linear=[2, 2], center=[1, 0], constant=3), 4),
+        (Quadratic([[1, 1], [1, 1]], linear=[2, 2 + 1e-9]), -np.inf),
+        (Quadratic([1, 0], linear=[1, 1e-30]), -np.inf),
+    ],
+)
+def test_a_sloped_quadratic_knows_its_floor(cost, floor):
+    assert cost.floor == pytest.approx(floor)
+
+
+@pytest.mark.parametrize("structure", [LinearConvex, LinearStages])
+def test_a_sloped_quadratic_of_one_coordinate_is_enough_to_discount(structure):
+    # x² + x is least at −½, which is reached by way of 1 and 0.
+    problem = structure(**LINE, state_cost=Quadratic(1, linear=1), discount=0.5)
+    assert -plan(problem).bounds([2]).upper == pytest.approx(6 + 2 / 2 - 0.25 / 4, abs=1e-5)
