@@ -1,7 +1,8 @@
 """The linear program of one stage, and what its multipliers prove.
 
 Its columns are the state and seen noise x, the control u, the state y after the decision, a
-height for each ridge, and the height θ of the cuts at y. All are divided by their typical sizes.
+height for each ridge, the height θ of the cuts at y, and the negative part of each control that
+has next to no lower limit. All are divided by their typical sizes.
 
 No bound is taken from the solver's objective. For *any* multipliers of the right sign that sum
 to one over the rows under each height, the Lagrangian's minimum over the box of controls is an
@@ -23,6 +24,8 @@ from dp_envs.problems.stages import InfeasibleStage
 # What a row is, if it does not lie under a height.
 _CONSTRAINT, _DEFINITION = -1, -2
 _BLOCK = 4096
+# A control that may fall below minus this many typical sizes has next to no lower limit.
+_DEEP = 64
 
 
 class Solution(NamedTuple):
@@ -50,21 +53,33 @@ class Program:
     ) -> None:
         self.problem, self.t, self.cost, self.unit = problem, t, cost, unit
         stage, d, heights = problem.stage(t), problem.carried, len(cost.ridges) + 1
-        self._sizes = np.concatenate([problem.sizes, problem.sizes[:d], np.full(heights, unit)])
         first, z = problem.dim, len(problem.sizes)
+        deep = first + np.flatnonzero(stage.box.low < -_DEEP * problem.sizes[first:])
+        self._sizes = np.concatenate(
+            [problem.sizes, problem.sizes[:d], np.full(heights, unit), problem.sizes[deep]]
+        )
+        self._heights, parts = slice(z + d, z + d + heights), slice(z + d + heights, None)
         self._u, self._y, self._v = slice(first, z), slice(z, z + d), slice(first, z + d)
         box = np.outer([-math.inf, math.inf], np.ones(len(self._sizes)))
         box[:, :first], box[:, self._u] = 0.0, (stage.box.low, stage.box.high)
+        box[0, parts] = 0.0
         self.simplex = Simplex(first, box / self._sizes)
-        self._objective = np.concatenate([np.zeros(first), cost.linear, np.ones(heights)])
+        self._objective = np.zeros(len(self._sizes))
+        self._objective[self._v], self._objective[self._heights] = cost.linear, 1.0
         self._objective *= self._sizes / unit
         self._ties = np.zeros(len(self._sizes))
         self._ties[self._u] = nudge / unit * np.random.default_rng(0).uniform(0.2, 1, z - first)
+        # Ties go to the lowest control, but not to −1e9, where rounding would swamp the state.
+        self._ties[parts] = 2 * self._ties[deep]
         self._owners = np.empty(0, dtype=int)
         self._cuts, self.knots = np.empty((0, d + 1)), 0
         self.restrict(stage.rows, stage.low, stage.high)
-        moves = np.hstack([-stage.move, np.eye(d), np.zeros((d, heights))])
+        moves = np.hstack([-stage.move, np.eye(d), np.zeros((d, heights + len(deep)))])
         self._add(moves, stage.offset, stage.offset, _DEFINITION)
+        if len(deep):
+            columns = np.eye(len(self._sizes))
+            covers, zeros = columns[deep] + columns[parts], np.zeros(len(deep))
+            self._add(covers, zeros, zeros + math.inf, _DEFINITION)
         self._forms = np.reshape([ridge.form for ridge in cost.ridges], (-1, z + d - first))
         for i, size in enumerate(np.abs(self._forms) @ self._sizes[self._v]):
             self._touch(i, cost.ridges[i].knots(size, fine))
@@ -162,7 +177,7 @@ class Program:
         valid = np.isfinite(ends) & (owners != _DEFINITION)
         duals, ends = np.where(valid, duals, 0.0), np.where(valid, ends, 0.0)
         under = np.flatnonzero(owners >= 0)
-        totals = duals @ lp.rows[:, self._y.stop :]
+        totals = duals @ lp.rows[:, self._heights]
         if not totals.min() > 0.5:
             raise RuntimeError(f"HiGHS gave unusable multipliers at stage {self.t}")
         duals[:, under] /= totals[:, owners[under]]

@@ -11,13 +11,14 @@ from dp_envs import (
     Constraint,
     LinearConvex,
     LinearStages,
+    OneNorm,
     PiecewiseLinear,
     Quadratic,
     Table,
     check_problem,
     make_env,
 )
-from evaluation import evaluate
+from evaluation import certify, evaluate
 
 
 def plan(problem, **options):
@@ -89,6 +90,22 @@ def test_limits_that_stand_for_infinity_do_no_harm(changes):
     assert least_cost(agents[1]) == pytest.approx(least_cost(agents[0]), rel=1e-5)
     returns = [evaluate(agent, agent.problem, episodes=500).mean for agent in agents]
     assert returns[1] == pytest.approx(returns[0], rel=1e-3)
+
+
+@pytest.mark.parametrize("high", [0, 1e9])
+def test_free_flow_around_a_loop_does_not_run_to_its_limits(high):
+    # Three depots can even out their stocks, so only the next demand is paid for.
+    problem = LinearStages(
+        B=[[1, 0, -1], [-1, 1, 0], [0, -1, 1]],
+        actions=Box(-1e9, [high] * 3),
+        noise=[[1, -1, 0], [-1, 1, 0]],
+        state_cost=OneNorm(),
+        start=[3, -1, -2],
+        horizon=4,
+    )
+    agent = plan(problem)
+    assert least_cost(agent) == pytest.approx(12)
+    assert certify(agent, problem, episodes=256).width < 0.01
 
 
 def test_an_infeasible_stage_is_named_with_its_state_and_noise():
