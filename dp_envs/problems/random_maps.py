@@ -8,6 +8,9 @@ import numpy as np
 from dp_envs import checks
 from dp_envs.checks import Array
 
+# Slopes are read over so long a step, or a large offset would round their digits away.
+_STEP = 2.0**36
+
 
 class RandomMap:
     """The map (z, w) ↦ (M[0] + Σᵢ wᵢ·M[i + 1])·(z, 1). Leading axes broadcast."""
@@ -58,7 +61,7 @@ def distinct_maps(
 
 
 def _matrices(move: Callable[..., Array], action: int, d: int, noise_dim: int) -> Array:
-    """Read M off a function at 0 and the unit vectors, and try it at points of many sizes."""
+    """Read M off a function at 0 and along each axis, and try it at points of many sizes."""
 
     def moved(z: Array, w: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -67,7 +70,7 @@ def _matrices(move: Callable[..., Array], action: int, d: int, noise_dim: int) -
             raise ValueError(f"maps must return the shape of z, {z.shape}, not {result.shape}")
         return result
 
-    z, w = np.eye(d + 1, d), np.eye(noise_dim + 1, noise_dim, k=-1)
+    z, w = _STEP * np.eye(d + 1, d), _STEP * np.eye(noise_dim + 1, noise_dim, k=-1)
     corners = moved(np.tile(z, (len(w), 1)), w.repeat(len(z), axis=0)).reshape(len(w), len(z), d)
     rng, sizes = np.random.default_rng(0), np.logspace(-6, 12, 256)[:, None]
     z = sizes * rng.standard_normal((len(sizes), d))
@@ -80,6 +83,9 @@ def _matrices(move: Callable[..., Array], action: int, d: int, noise_dim: int) -
         matrices[:, :, :-1] -= matrices[:, :, -1:]
         # What is left of a difference of equal numbers must not pass for a term of the map.
         matrices[np.abs(matrices) < 4e-16 * rounding] = 0.0
+        for table in (matrices, rounding):
+            table[1:] /= _STEP
+            table[:, :, :-1] /= _STEP
         room = 1e-12 * RandomMap(rounding)(np.abs(z), np.abs(w))
         if not (np.abs(RandomMap(matrices)(z, w) - moved(z, w)) <= room).all():
             raise ValueError(
