@@ -81,21 +81,29 @@ def _add_continuous(table: Array, noise: Noise, load: Array, ends: Array) -> Non
     if law.dim > 1:  # only the component of a normal vector along the loads moves z′
         assert isinstance(law, Normal)
         along = load[1:] * law.std[:, None]
-        size = np.maximum(np.linalg.norm(along, axis=0), 1e-300)
-        d = (ends - (load[0] + law.mean @ load[1:])[:, None]) / size[:, None]
+        d, size = _reaching(ends, load[0] + law.mean @ load[1:], np.linalg.norm(along, axis=0))
         mass, mean = standard = np.zeros_like(table[:2])
         _add_between(standard, Normal(0.0, 1.0), d, np.ones(len(d)))
         table[0] += mass
         table[1:] += law.mean[:, None, None] * mass
         table[1:] += (law.std[:, None] * along / size)[:, :, None] * mean
         return
-    scale = np.where(load[1] == 0, 1e-300, load[1])
-    w = (ends - load[0][:, None]) / scale[:, None]
+    w, scale = _reaching(ends, load[0], load[1])
     pieces = [w]
     if noise.covered is not None:
         pieces = [np.minimum(w, noise.covered[0]), np.maximum(w, noise.covered[1])]
     for piece in pieces:
         _add_between(table, law, piece, np.sign(scale))
+
+
+def _reaching(ends: Array, centre: Array, scale: Array) -> tuple[Array, Array]:
+    """Return the w at which each centre + scale·w reaches each end, and `scale` with 1 for 0."""
+    still = scale == 0
+    scale = np.where(still, 1.0, scale)
+    w = (ends - centre[:, None]) / scale[:, None]
+    # A point that lands on an edge for certain goes wholly above it, as the control variate has it.
+    w[still] = np.where(w[still] > 0, np.inf, -np.inf)
+    return w, scale
 
 
 def _add_between(table: Array, law: Law, w: Array, signs: Array) -> None:

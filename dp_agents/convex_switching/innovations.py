@@ -66,7 +66,7 @@ class Luck:
             self._tables[t] = lines, scheme.expect(lines)
         (lines, means), move = self._tables[t], line.model.maps[g]
         nearest = np.searchsorted(scheme.edges[1:-1], z[:, 0])
-        cell = np.searchsorted(scheme.edges, move(scheme.z[nearest], w)[:, 0])
+        cell = np.searchsorted(scheme.edges, move(scheme.z[nearest], w)[:, 0], side="right")
         return height(lines[:, cell], move(z, w)), height(means[g][:, nearest], z)
 
     def _sampled(self, t: int, g: int, z: Array, w: Array) -> tuple[Array, Array]:

@@ -62,7 +62,9 @@ class Search:
         self.probes = self._grid(np.linspace(low, high, _FIRST))
         self.noises = self._noises(_FIRST)
         marks = np.array([self.probes[0], self.start[0, 0], self.probes[-1]])[:, None]
-        self.line = Line.unsolved(model, tails(model, self.noises[1]), floors(model, marks))
+        # The tails serve every pass, and some noise has an upper side only on the finest grids.
+        beyond = tails(model, self._noises(_MAX_CELLS)[1])
+        self.line = Line.unsolved(model, beyond, floors(model, marks))
         # Elsewhere counts in the paper's weighted norm, or a steep payoff would drown the start.
         distance = np.abs(self.probes - self.start.mean())
         self._relevance = np.exp(-self.line.tails.rate * distance)
@@ -104,8 +106,8 @@ class Search:
             if (width <= target and n >= 0.9 * min(most, _LEAST)) or stalls > short.any():
                 break
             report(min(0.95, math.sqrt(target / max(width, target))))
-            bias = min(width / max(errors.cells.sum(), 1e-300), 4.0)
-            need = _MARGIN * math.sqrt(bias * roots.sum() ** 3 / target)
+            bias = width / max(errors.cells.sum(), width / 4, 1e-300)
+            need = _MARGIN * math.sqrt(bias * roots.sum() ** 3) / math.sqrt(target)
             nodes = self._spread(roots, short, _next_count(n, need, most, bool(short.any())))
             slack = 0.02 * max(target, roots.sum() ** 3 / len(nodes) ** 2)
         assert best is not None
@@ -194,6 +196,10 @@ def _extent(model: Model, start: Array) -> tuple[Axis, Array]:
     problem, law, first = model.problem, model.law, float(start[0])
     steps = [move.linear[1:, 0, 0] * first + move.offset[1:, 0] for move in model.maps]
     unit = 4 * math.sqrt(max(load @ law.covariance @ load for load in steps)) or abs(first) or 1.0
+    if problem.domain is None:  # the drift may carry z much further than the noise does
+        means = [move(start[:1, None], law.mean[None]).item() for move in model.maps]
+        unit = max(unit, *(abs(mean - first) for mean in means))
+    unit = max(unit, 1e-6 * abs(first))  # nodes must differ by more than rounding
     reach = np.array([start.min() - unit, start.max() + unit])
     if problem.domain is not None:
         low, high = problem.domain.low[0], problem.domain.high[0]

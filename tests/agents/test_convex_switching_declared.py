@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import norm
+from scipy.stats import binom, norm
 
 from dp_agents import ConvexSwitchingAgent, load_agent
-from dp_envs import ConvexSwitching, LogNormal, Normal, Table, Uniform
+from dp_envs import ConvexSwitching, LogNormal, Normal, Rademacher, Table, Uniform
 from evaluation import certify, evaluate
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -235,3 +235,68 @@ def test_a_steep_payoff_has_an_upper_side_only_with_its_growth():
 def test_a_false_declaration_is_refused(changes, message, unchecked):
     with pytest.raises(ValueError, match=message):
         ConvexSwitchingAgent().plan(one_mode(**changes))
+
+
+@pytest.mark.parametrize("noise", [Normal(0, 1), Normal([0, 0], [1, 1]), Uniform(-1, 1)])
+def test_a_reset_to_halfway_between_two_nodes_has_no_luck(noise):
+    problem = ConvexSwitching(
+        maps=lambda z, w, action: (0.9 * z + w[:, :1]) * (action[:, None] == 0),
+        noise=noise,
+        switches=[[[1]], [[1]]],
+        payoff=[[[[1, 0], [0, -0.5]]], [[[0, -1], [0, -1]]]],
+        start=[0.0],
+        discount=0.9,
+    )
+    agent = ConvexSwitchingAgent(grid=[-3, -1, 1, 3]).plan(problem)
+    resetting = evaluate(lambda x: np.ones(x.shape[:-1], int), problem, episodes=8, control=agent)
+    assert resetting.mean == pytest.approx(-10)
+
+
+def test_a_map_keeps_its_slope_beside_a_large_offset():
+    level = 1e6
+    problem = ConvexSwitching(
+        maps=lambda z, w, action: level + 0.7 * (z - level) + 0.003 * w,
+        noise=Normal(0, 1),
+        switches=[[[1]]],
+        payoff=[[[[1, -level]]]],
+        start=[level],
+        horizon=20,
+    )
+    bounds = ConvexSwitchingAgent(nodes=16).plan(problem).bounds([level, 0])
+    assert_holds(bounds, 0.0, error=1e-13 * level)
+
+
+def call_on(maps, noise, start, strike, **common):
+    payoff = [[[[1, -strike], [0, 0]]]]
+    return ConvexSwitching(
+        maps=maps, noise=noise, switches=[[[1]]], payoff=payoff, start=[start], **common
+    )
+
+
+@pytest.mark.parametrize(
+    ("maps", "noise", "start", "strike"),
+    [
+        (lambda z, w, action: z * w + 1e5, LogNormal(-0.2, 0.1), 0.0, 5e5),
+        (lambda z, w, action: z * w + 1, LogNormal(-0.2, 0.1), 1e-9, 5),
+        (lambda z, w, action: 0.5 * z + w, Normal(0, 1), 1e6, 0),
+        (lambda z, w, action: z + w, Normal(0, 1e-9), 100.0, 0),
+    ],
+)
+def test_the_grid_follows_a_state_that_its_noise_hardly_moves_at_first(maps, noise, start, strike):
+    problem = call_on(maps, noise, start, strike, discount=0.9)
+    bounds = ConvexSwitchingAgent(nodes=256).plan(problem).bounds([start])
+    assert bounds.width < 1e-2 * bounds.lower
+
+
+def test_a_value_of_zero_on_the_first_grid_plans_without_a_warning():
+    problem = call_on(lambda z, w, action: z + 1000, None, 0.0, 2e4, horizon=40, domain=(0, 1))
+    assert_holds(ConvexSwitchingAgent(nodes=300).plan(problem).bounds([0.0, 0]), 190_000)
+
+
+def test_the_slope_beyond_the_grid_is_that_of_the_whole_noise():
+    # A fine grid takes all 8,192 values of the noise, and a coarse one their conditional means.
+    problem = call_on(lambda z, w, action: z * w.sum(1)[:, None], Rademacher(13), 1, 0, horizon=3)
+    agent = ConvexSwitchingAgent(grid=np.linspace(-0.01, 0.01, 1100)).plan(problem)
+    size = binom.pmf(np.arange(14), 13, 0.5) @ np.abs(2 * np.arange(14) - 13)
+    assert agent.stats["upper"]
+    assert agent._solution.tails.slopes[1] == pytest.approx(1 + size)
