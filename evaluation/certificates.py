@@ -81,9 +81,11 @@ class Evidence(NamedTuple):
         """Return the tightest, unless its sides cross by more than chance or rounding explain."""
         sure = bracket(self.lower, self.upper, 1 - 1e-9)
         if sure.lower - sure.upper > 1e-7 * (abs(sure.lower) + abs(sure.upper)) + 1e-12:
+            sampled = "statistical" in (sure.lower_basis.kind, sure.upper_basis.kind)
             raise ValueError(
                 f"The bounds contradict each other: {sure}. Something declared about the problem "
                 "is false, such as a cost's convexity, a subgradient, or an initial bound"
+                + (". Or the samples missed a rare event: raise episodes" if sampled else "")
             )
         found = bracket(self.lower, self.upper, confidence)
         # Sides that cross by chance are swapped, which only widens each.

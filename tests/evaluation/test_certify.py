@@ -167,3 +167,17 @@ def test_a_start_with_few_values_is_weighted_exactly(episodes):
     )
     bounds = certify(only_action, problem, episodes=episodes)
     assert (bounds.lower, bounds.upper) == pytest.approx((50.01, 50.01), abs=1e-9)
+
+
+def test_a_cost_too_rare_to_be_sampled_is_named_as_a_cause_of_contradiction():
+    problem = Problem(
+        transition=lambda t, x, u, w: w,
+        reward=lambda t, x, u: -x[:, 0],
+        optimum=lambda t, x: -x[:, 0] - (t == 0) * 1e-6,
+        actions=Finite(1),
+        noise=Table([0.0, 1.0], [1 - 1e-6, 1e-6]),
+        start=[0.0],
+        horizon=2,
+    )
+    with pytest.raises(ValueError, match="rare event"):
+        certify(only_action, problem, episodes=64)
