@@ -210,6 +210,13 @@ class ConvexSwitchingAgent(Agent):
             upper = self._in_own_mode(functools.partial(self._solution.upper, t), x)
         below = _BELOW if self.stats["lower"] else ABSENT
         above = _ABOVE if self.stats["upper"] else ABSENT
+        if (crossed := lower > upper).any():
+            size = np.abs(self._solution.arrays()["tangents"][t]).max()
+            if (wrong := crossed & (lower - upper > 1e-7 * (np.abs(lower) + size))).any():
+                raise ValueError(
+                    f"The bounds cross at the state {x[wrong.argmax()]}, so a payoff is not convex "
+                    "or its gradient or growth is wrong: run dp_envs.check_problem"
+                )
         # Where the sides meet, rounding alone can cross them.
         return Bounds(np.minimum(lower, upper), np.maximum(lower, upper), below, above)
 

@@ -77,11 +77,12 @@ def maintenance(
         a = np.minimum(worth / (held / repairs + np.sqrt((held / repairs) ** 2 + worth)), 1.0)
         return (idle + effort * a**2 + repairs * a * repaired) / (held + repairs * a), a
 
-    @functools.cache
-    def solution() -> tuple[Array, Array, Array]:
-        """Newton's method for the optimality equation on a Gauss–Legendre rule."""
-        nodes, weights = np.polynomial.legendre.leggauss(512)
-        y, weights, a = (nodes[:, None] + 1) / 2, weights / 2, np.zeros((512, 1))
+    def solve(edges: Array) -> tuple[Array, Array, Array]:
+        """Newton's method for the optimality equation, with a Gauss rule between the `edges`."""
+        nodes, weights = np.polynomial.legendre.leggauss(8)
+        half = np.diff(edges)[:, None] / 2
+        y = (edges[:-1, None] + half * (nodes + 1)).reshape(-1, 1)
+        weights, a = (half * weights).ravel(), np.zeros_like(y)
         for _ in range(50):
             generator = np.diag(alpha + rate(y, a)) - jump_density(y, a, y) * weights
             costs = np.linalg.solve(generator, cost_rate(y, a))
@@ -89,6 +90,14 @@ def maintenance(
             if np.abs(a - before).max() < 1e-9:
                 break
         return y, weights, costs
+
+    @functools.cache
+    def solution() -> tuple[Array, Array, Array]:
+        """Solve again with panels crowded where the effort rises, which it can do abruptly."""
+        x = np.linspace(0, 1, 4097)
+        a = improve(x[:, None], *solve(x[::128]))[1]
+        length = x + np.append(0, np.cumsum(np.abs(np.diff(np.sqrt(a)))))
+        return solve(np.interp(np.linspace(0, length[-1], 65), length, x))
 
     def optimum(t: int, x: Array) -> Array:
         blocks = np.array_split(x, 1 + len(x) // 1024)

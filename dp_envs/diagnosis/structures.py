@@ -71,6 +71,9 @@ def _check_convex(name: str, function: Function, a: Array, b: Array) -> tuple[Ar
     first, second, middle = (function(x).reshape(len(x), -1) for x in (a, b, (a + b) / 2))
     slack = _TOLERANCE * (np.abs(first) + np.abs(second))
     slack += 1e-12 * slack.max(where=np.isfinite(slack), initial=0.0) / _TOLERANCE
+    # The midpoint itself is rounded, which shows where the states are far larger than their spread.
+    blur = 1e-15 * np.abs(a).max(axis=1) / np.maximum(np.abs(a - b).max(axis=1), 1e-280)
+    slack += np.abs(first - second) * np.minimum(blur, 1.0)[:, None]
     excess = middle - (first + second) / 2
     if (wrong := excess > slack).any():
         i = np.where(wrong, excess, 0.0).max(axis=1).argmax()

@@ -300,3 +300,11 @@ def test_the_slope_beyond_the_grid_is_that_of_the_whole_noise():
     size = binom.pmf(np.arange(14), 13, 0.5) @ np.abs(2 * np.arange(14) - 13)
     assert agent.stats["upper"]
     assert agent._solution.tails.slopes[1] == pytest.approx(1 + size)
+
+
+def test_bounds_that_cross_are_an_error_and_not_swapped():
+    problem = call_on(lambda z, w, action: z + w, Normal(0, 1), 0.0, 0, horizon=3)
+    agent = ConvexSwitchingAgent().plan(problem)
+    agent._solution.tops -= 0.01
+    with pytest.raises(ValueError, match="The bounds cross at the state"):
+        agent.bounds([0.0, 0.0])

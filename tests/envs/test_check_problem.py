@@ -179,3 +179,17 @@ def test_plan_runs_the_quick_check():
     )
     with pytest.raises(ValueError, match="row"):
         make_agent("random").plan(sharing)
+
+
+def test_rounding_of_huge_states_is_no_lack_of_convexity():
+    problem = ConvexSwitching(
+        maps=lambda z, w, action: z + w,
+        switches=np.ones((1, 1, 1)),
+        noise=Normal(0, 0.01),
+        payoff=lambda t, z, mode, action: z[:, 0] - 1e9,
+        gradient=lambda t, z, mode, action: np.ones_like(z),
+        start=[1e9],
+        horizon=5,
+    )
+    for seed in range(5):
+        assert check_problem(problem, seed=seed) is None

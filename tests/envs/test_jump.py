@@ -62,6 +62,16 @@ def test_the_optimum_of_maintenance(options):
     np.testing.assert_allclose(problem.optimal_value(x), -costs, atol=5e-5)
 
 
+def test_the_optimum_of_maintenance_where_the_effort_rises_abruptly():
+    options = {"shock_rate": 0.05, "repair_rate": 30, "wear_cost": 5, "effort_cost": 0.03}
+    problem, edges = make_problem("dp/Maintenance-v0", options), np.linspace(0, 1, 100_001)
+    costs = -problem.optimal_value((edges[1:, None] + edges[:-1, None]) / 2)
+    a, draw = np.linspace(0, 1, 100_001), edges  # from the wear 0.5, a draw is uniform
+    ahead = 0.05 * np.diff(draw**2) @ costs - 30 * a * (np.diff((1 - draw) ** 2) @ costs)
+    best = ((5 * 0.5**2 + 0.03 * a**2 + ahead) / (0.25 + 0.05 + 30 * a)).min()
+    assert problem.optimal_value([0.5]) == pytest.approx(-best, rel=1e-8)
+
+
 @pytest.mark.parametrize("wear, effort", [(0.0, 0.0), (0.3, 0.25), (1.0, 1.0)])
 def test_maintenance_jumps_to_the_worse_or_the_better_of_two_draws(wear, effort):
     levels = np.linspace(0, 1, 101)[:, None]
