@@ -49,7 +49,10 @@ def stages_lack(problem: LinearStages) -> str | None:
     if need := prices_lack(problem):
         return need
     if np.array_equal(problem.span, problem.limits):
-        return None
+        finite = (stage for stage in problem.stages if stage.noise.atoms < math.inf)
+        widths = (np.ptp(stage.noise.extent(stage.C), axis=0) for stage in finite)
+        filled = any((width > (1 - 1e-9) * (high - low)).any() for width in widths)
+        return "states that are wider than the noise after a decision" if filled else None
     # The constraints are linear, so the domain can be held if it can from the corners.
     corners = StageGrid(problem, 2, None)
     if (corners.spacings <= 0).any():
