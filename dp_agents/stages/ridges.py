@@ -136,16 +136,21 @@ def _split(cost: Cost, sizes: Array) -> StageCost:
 def cost_range(problem: LinearStages, costs: list[StageCost]) -> tuple[float, float]:
     """Return the least and the greatest that a control or a state of typical size can cost."""
     sizes = np.append(problem.sizes[problem.dim :], problem.sizes[: problem.carried])
-    found = []
+    m, found, squares = problem.actions.dim, [], [0.0]
     for t, cost in enumerate(costs):
         seen_prices = problem.stage(t).seen_prices * problem.sizes[problem.carried : problem.dim]
         found += [cost.linear * sizes, np.abs(seen_prices).sum(axis=1) * sizes[: len(seen_prices)]]
+        # Around a set point far from zero, what counts is how far a control moves the state.
+        moves = np.append(sizes[:m], np.abs(problem.stage(t).move[:, -m:]) @ sizes[:m])
         for ridge in cost.ridges:
-            size = np.abs(ridge.form) @ sizes
-            found += [ridge.slopes * size, [ridge.curvature * size**2]]
+            size, step = np.abs(ridge.form) @ sizes, np.abs(ridge.form) @ np.minimum(sizes, moves)
+            found.append(ridge.slopes * size)
+            squares += [ridge.curvature * size**2, ridge.curvature * step**2]
     amounts = np.abs(np.concatenate(found))
-    most = amounts.max() or 1.0
-    return float(amounts[amounts > 1e-10 * most].min(initial=most)), float(most)
+    most = max(amounts.max(), *squares) or 1.0
+    # Less than this is rounding. Squares span more orders of magnitude than their sizes do.
+    real = [*amounts[amounts > 1e-10 * most], *(s for s in squares if s > 1e-14 * most)]
+    return float(min(real, default=most)), float(most)
 
 
 def step_floor(problem: LinearStages, t: int) -> float:

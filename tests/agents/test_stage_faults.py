@@ -108,6 +108,42 @@ def test_free_flow_around_a_loop_does_not_run_to_its_limits(high):
     assert certify(agent, problem, episodes=256).width < 0.01
 
 
+@pytest.mark.parametrize("level", [1e3, 1e5])
+def test_a_set_point_far_from_zero_is_held(level):
+    problem = LinearStages(
+        B=1,
+        actions=Box(-3, 3),
+        noise=[-1, 1],
+        state_cost=Quadratic(1, center=level),
+        start=level + 0.5,
+        horizon=4,
+    )
+    bounds = certify(plan(problem), problem, episodes=64)
+    assert (bounds.lower, bounds.upper) == pytest.approx((-3.25, -3.25), rel=1e-3)
+
+
+def test_a_large_stock_with_little_noise_is_sold_evenly():
+    problem = LinearStages(
+        B=1,
+        actions=Box(-1e6, 1e6),
+        noise=[-1, 1],
+        control_cost=Quadratic(1),
+        terminal_cost=Quadratic(1),
+        start=1e6,
+        horizon=4,
+    )
+    bounds = certify(plan(problem), problem, episodes=64)
+    assert (bounds.lower, bounds.upper) == pytest.approx((-2e11, -2e11), rel=1e-4)
+
+
+def test_the_grid_refuses_states_that_the_noise_fills():
+    problem = LinearStages(
+        B=1, actions=Box(-3, 3), noise=[-1, 1], states=(-1, 1), start=0, horizon=3
+    )
+    with pytest.raises(ValueError, match="wider than the noise"):
+        make_agent("convex-grid").plan(problem)
+
+
 def test_an_infeasible_stage_is_named_with_its_state_and_noise():
     seen = hydro(
         seen=lambda t: [[0, 40]] if t == 2 else [[1, 0]], prices=[0, 10, 1], horizon=4, discount=1
