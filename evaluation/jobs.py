@@ -123,7 +123,9 @@ def trial(env: Any, agent: Any, guide: Agent | None, settings: Settings, report:
         ):
             evidence = certificates.proofs(agent, None, settings.seed)
     if watcher is not None:
-        details["curve"] = [[steps, result.mean] for steps, result in watcher.history]
+        # The points share a few episodes' luck, which the measurement of the last one reveals.
+        luck = watcher.history[-1][1].mean - float(measurement.samples.mean())
+        details["curve"] = [[steps, result.mean - luck] for steps, result in watcher.history]
     if problem is not None and not isinstance(agent, RandomAgent):
         with contextlib.suppress(ValueError):  # the line may cross states that the model excludes
             details["profile"] = _profile(agent, problem, settings.seed)

@@ -72,8 +72,14 @@ class _Judge:
             self.optimum = Bounds()
             self.notes.append(str(contradiction))
         self.one = (self.optimum.lower + self.optimum.upper) / 2
-        if not math.isfinite(self.one) and self.sound and self.zero is not None:
-            self.one = max(self._table(name).mean() for name in self.sound)
+        best = max(self.sound, key=lambda name: self._table(name).mean(), default=None)
+        if best is None or self.zero is None:
+            return
+        if self.sound[best][0].measurement.shortfalls is not None:
+            # The optimum at the episodes' own starts, or their luck would pass for skill.
+            self.one = self._table(best).mean() + self._table(best, "shortfalls").mean()
+        elif not math.isfinite(self.one):
+            self.one = self._table(best).mean()
             self.notes.append("With no bracket, a score of 1 is the best return found.")
 
     def scaled(self, mean: float) -> float:

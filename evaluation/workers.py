@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -72,7 +73,10 @@ class Workers(NamedTuple):
             with (
                 contextlib.suppress(BrokenProcessPool),
                 joblib.parallel_config("loky", inner_max_num_threads=threads),
+                warnings.catch_warnings(),
             ):
+                # Loky takes the loading of PyTorch for a leak, and renews that worker between jobs.
+                warnings.filterwarnings("ignore", "A worker stopped while some jobs")
                 pool = joblib.Parallel(self.jobs, return_as="generator_unordered", batch_size=1)
                 work = joblib.delayed(_work)
                 for name, answer in pool(

@@ -128,3 +128,9 @@ def test_bad_input_is_refused_before_any_work(arguments, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         compare(**{"envs": [REACH], "agents": ["random"], "out": tmp_path} | arguments)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_lucky_starts_do_not_move_an_optimal_score(seed):
+    found = compare("dp/LinearQuadratic-v0", ["riccati"], episodes=20, seed=seed, control=False)
+    assert found.rows[0].score == pytest.approx(1, abs=1e-6)
