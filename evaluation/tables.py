@@ -61,4 +61,5 @@ def plus_minus(mean: float, margin: float) -> str:
         if mean and margin
         else 7
     )
-    return f"{mean:.{min(max(digits, 2), 8)}g} ± {margin:.2g}"
+    # Rounded, and then written afresh, so that 510 is not 5.1e+02.
+    return f"{float(f'{mean:.{min(max(digits, 2), 8)}g}'):.8g} ± {float(f'{margin:.2g}'):g}"

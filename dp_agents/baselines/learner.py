@@ -12,7 +12,7 @@ import stable_baselines3 as sb3
 import torch
 from stable_baselines3.common.callbacks import ConvertCallback
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.noise import NormalActionNoise
+from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckActionNoise
 from stable_baselines3.common.vec_env import VecNormalize
 
 from dp_agents.baselines.vec_env import StaggeredVecEnv
@@ -48,12 +48,12 @@ def _settings(algorithm: str, problem: Problem) -> dict[str, Any]:
         "n_steps": min(max((problem.horizon or 0) // 10, 1), 20),
         "policy_kwargs": {"net_arch": [64, 64]},
     }
-    m = problem.actions.shape
+    m, long = problem.actions.shape, (problem.horizon or 0) > 100
     entropy = 0.0 if m else 0.01  # or a policy that stops at once never learns what waiting pays
     by_algorithm: dict[str, dict[str, Any]] = {
         "ppo": {
             "learning_rate": _decay(3e-3),
-            "n_steps": 100 if (problem.horizon or 0) > 100 else 25,
+            "n_steps": 100 if long else 25,
             "batch_size": 800,
             "ent_coef": entropy,
             "n_epochs": 4,
@@ -72,6 +72,38 @@ def _settings(algorithm: str, problem: Problem) -> dict[str, Any]:
         "td3": replay
         | {"tau": 0.02, "action_noise": NormalActionNoise(np.zeros(m), np.full(m, 0.3))},
         "dqn": replay | {"target_update_interval": 2000, "exploration_fraction": 0.3},
+    }
+    return by_algorithm[algorithm] | (_persistent(algorithm, m) if m and long else {})
+
+
+def _persistent(algorithm: str, m: tuple[int, ...]) -> dict[str, Any]:
+    """Explore in one direction for many steps, since over short ones white noise cancels out."""
+    by_algorithm: dict[str, dict[str, Any]] = {
+        "ppo": {
+            "learning_rate": _decay(6e-4),
+            "use_sde": True,
+            "sde_sample_freq": 50,
+            "gae_lambda": 0.98,
+            "policy_kwargs": {"log_std_init": -3},
+        },
+        "a2c": {
+            "learning_rate": _decay(1e-3),
+            "use_sde": True,
+            "n_steps": 25,
+            "gae_lambda": 1.0,
+            "policy_kwargs": {"log_std_init": -2.5},
+        },
+        "sac": {
+            "use_sde": True,
+            "use_sde_at_warmup": True,
+            "train_freq": 50,
+            "gradient_steps": 100,
+            "n_steps": 50,
+        },
+        "td3": {
+            "action_noise": OrnsteinUhlenbeckActionNoise(np.zeros(m), np.full(m, 0.06), 0.02, 1),
+            "n_steps": 50,
+        },
     }
     return by_algorithm[algorithm]
 

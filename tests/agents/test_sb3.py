@@ -5,6 +5,7 @@ from dp_agents import SB3Agent, make_agent
 from evaluation import evaluate
 
 REACH = "dp/BallReach-v0", {"dt": 0.25, "start": [2.0, -1.0]}
+SHORT_STEPS = "dp/BallReach-v0", {"start": [2.0, -1.0]}
 REPLACEMENT = "dp/Replacement-v0", {}
 
 
@@ -12,6 +13,7 @@ REPLACEMENT = "dp/Replacement-v0", {}
     ("name", "model", "timesteps"),
     [
         ("ppo", REACH, 40_000),
+        ("ppo", SHORT_STEPS, 150_000),
         ("a2c", REACH, 200_000),
         ("sac", REACH, 6000),
         ("td3", REACH, 16_000),
