@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from evaluation import Comparison
 from evaluation.tables import seconds
 
-LEARNERS = ["ppo", "a2c", "sac", "td3", "dqn"]
 # Smaller regrets are drawn here, as a share of the optimum.
 FLOOR = 1e-8
 
@@ -19,12 +18,17 @@ def short(env):
     return env.removeprefix("dp/").removesuffix("-v0")
 
 
+def middle(found, env):
+    return (found.optima[env].lower + found.optima[env].upper) / 2
+
+
 def size(found, env):
-    return abs(found.optima[env].lower + found.optima[env].upper) / 2
+    return abs(middle(found, env))
 
 
 def best(found, env, role):
-    return next(row for row in found.ranking(env) if row.role == role and not row.error)
+    rows = (row for row in found.ranking(env) if row.role == role and not row.error)
+    return min(rows, key=lambda row: row.regret.upper)
 
 
 def percent(share):
@@ -39,32 +43,34 @@ def verdict(found, env):
     if ahead := [rival for rival, gap in gaps.items() if gap.upper < 0]:
         return f"**behind {', '.join(ahead)}**"
     level = [rival for rival, gap in gaps.items() if gap.lower <= 0]
-    return f"not told from {', '.join(level)}" if level else "ahead of all"
+    return f"undecided: {', '.join(level)}" if level else "ahead of all"
 
 
-def planners(found):
-    yield ["environment", "optimum", "width, %", "best planner", "regret, %", "plan", "against RL"]
+def summary(found):
+    yield ["environment", "optimum", "bracket, %", "best planner", "plan", "against RL"]
     for env, optimum in found.optima.items():
-        row, unit = best(found, env, "planner"), size(found, env)
-        yield [
-            short(env),
-            f"{(optimum.lower + optimum.upper) / 2:.5g}",
-            percent(optimum.width / unit),
-            row.agent,
-            f"≤ {percent(row.regret.upper / unit)}",
-            seconds(row.planning_seconds),
-            verdict(found, env),
-        ]
+        row, width = best(found, env, "planner"), percent(optimum.width / size(found, env))
+        time = seconds(row.planning_seconds)
+        yield [short(env), f"{middle(found, env):.5g}", width, row.agent, time, verdict(found, env)]
 
 
-def learners(found):
-    yield ["environment", *LEARNERS, "random"]
+def regrets(found, role):
+    """Give the upper end of each interval, and for a learner the estimate before it."""
+    names = list(dict.fromkeys(row.agent for row in found.rows if row.role == role))
+    yield ["environment", *names]
     for env in found.optima:
         cells, unit = {}, size(found, env)
         for row in found.ranking(env):
-            low, high = row.regret.lower / unit, row.regret.upper / unit
-            cells[row.agent] = "failed" if row.error else f"{percent(low)} to {percent(high)}"
-        yield [short(env), *(cells.get(name, "") for name in [*LEARNERS, "random"])]
+            cell = "failed" if row.error else percent(row.regret.upper / unit)
+            if role == "learner" and not row.error:
+                cell = f"{percent(estimate(found, row) / unit)} ({cell})"
+            cells[row.agent] = cell
+        yield [short(env), *(cells.get(name, "") for name in names)]
+
+
+def estimate(found, row):
+    # The score allows for the luck of random starts, which the mean return does not.
+    return (1 - row.score) * (middle(found, row.env) - found.row(row.env, "random").mean)
 
 
 def standings(found):
@@ -75,21 +81,20 @@ def standings(found):
 
 def draw(found, path):
     def loss(env, role):
-        row, optimum = best(found, env, role), found.optima[env]
-        middle = (optimum.lower + optimum.upper) / 2 - row.mean
-        return max((row.regret.upper if role == "planner" else middle) / size(found, env), FLOOR)
+        return max(best(found, env, role).regret.upper / size(found, env), FLOOR)
 
     envs = sorted(found.optima, key=lambda env: loss(env, "learner"))
     figure = Figure(figsize=(9, 5.4), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
-    for role, style, label in (
-        ("planner", "C0<", "best planner (regret at most, 95%)"),
-        ("learner", "C1o", "best RL baseline (mean of its seeds)"),
+    names = list(map(short, envs))
+    for role, label, style in (
+        ("learner", "best RL baseline", {"color": "C1", "ms": 9}),
+        ("planner", "best planner", {"color": "C0", "ms": 6}),
     ):
-        names = list(map(short, envs))
-        left.plot([loss(env, role) for env in envs], names, style, label=label)
-        right.plot([best(found, env, role).planning_seconds for env in envs], names, style)
-    left.set(xscale="log", xlabel="regret, as a share of the optimum")
+        times = [best(found, env, role).planning_seconds for env in envs]
+        left.plot([loss(env, role) for env in envs], names, "o", label=label, **style)
+        right.plot(times, names, "o", **style)
+    left.set(xscale="log", xlabel="regret is at most (95%), as a share of the optimum")
     right.set(xscale="log", xlabel="seconds to plan or train")
     for axes in (left, right):
         axes.grid(alpha=0.25)
@@ -100,7 +105,8 @@ def draw(found, path):
 if __name__ == "__main__":
     source, picture = sys.argv[1:]
     comparison = Comparison.load(source)
-    for table in (planners, learners, standings):
-        head, *rows = (f"| {' | '.join(map(str, row))} |" for row in table(comparison))
+    by_role = (regrets(comparison, role) for role in ("planner", "learner"))
+    for table in (summary(comparison), *by_role, standings(comparison)):
+        head, *rows = (f"| {' | '.join(map(str, row))} |" for row in table)
         print(head, "|---" * (head.count("|") - 1) + "|", *rows, "", sep="\n")
     draw(comparison, picture)

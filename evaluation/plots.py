@@ -104,6 +104,10 @@ def _values(axes: Any, rows: Sequence[Row], colours: Colours, optimum: Bounds) -
         axes.plot(x, _line(row, "lower"), ":", x, _line(row, "upper"), ":", color=colour)
     if "optimum" in rows[0].details["profile"]:
         axes.plot(x, _line(rows[0], "optimum"), color="black", ls="--", lw=1)
+    # A very loose bound runs off the plot, or it would flatten the values.
+    values, (low, high) = np.array([_line(row, "value") for row in rows]), axes.get_ylim()
+    if (span := np.nanmax(values) - np.nanmin(values)) > 0:
+        axes.set_ylim(max(low, np.nanmin(values) - span), min(high, np.nanmax(values) + span))
     axes.set_xlabel(rows[0].details["profile"]["label"])
     axes.set_title("Value at time 0 (bounds dotted)", fontsize=11)
 
