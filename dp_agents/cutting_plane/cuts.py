@@ -125,13 +125,15 @@ class Cuts:
         self._members[np.arange(counts.max()) < counts[:, None]] = members
 
 
-def rounding(values: Array, slopes: Array, x: Array) -> Array:
+def rounding(values: Array, slopes: Array, x: Array, usual: float) -> Array:
     """Return by how much to lower the cuts that have these `values` at `x`.
 
     An intercept is the difference of these terms. Where a path has run far off, their rounding
-    can exceed the whole cost at the states that matter.
+    can exceed the whole cost at the states that matter. Terms up to the `usual` size are not paid
+    for, or a long horizon would sum the payments to a gap that never closes.
     """
-    return ROUNDING * (np.abs(values) + np.vecdot(np.abs(slopes), np.abs(x)))
+    size = np.abs(values) + np.vecdot(np.abs(slopes), np.abs(x))
+    return ROUNDING * np.maximum(size - usual, 0.0)
 
 
 @inner

@@ -20,6 +20,8 @@ from dp_envs.problems.costs import Cost
 _PATH_DISCOUNT = 1e-3
 # So many of its cuts are kept at most, and only if they gain this share of what the best gains.
 _PATH_CUTS, _LEAST_GAIN = 12, 1e-2
+# Terms up to this many times the cost that is proved at the start carry only ordinary rounding.
+_USUAL = 32
 
 
 def make_sweeps(problem: Convex, noise_points: int) -> Sweeps:
@@ -108,14 +110,15 @@ class Iteration:
         rows = cuts.reserve(n, columns)
         planes = cuts.pool.planes
         planes[rows], values = 0.0, np.zeros((n, columns))
+        usual = _USUAL * max(float(self.bound.min()), 0.0)
         for name, cost, due in state_costs(problem, 0, steps):
             x, own, slopes = convexity.tangents(problem, name, cost, self._states(due), witnesses)
-            own = own - rounding(own, slopes, x)
+            own = own - rounding(own, slopes, x, usual)
             planes[rows[:, due].ravel()] = np.column_stack([slopes, own - np.vecdot(slopes, x)])
             values[:, due] = own.reshape(n, -1)
         if isinstance(self.sweeps, MonotoneSweeps):
             self.sweeps.witnesses = witnesses[::8]
-        values[:, :steps] += self.sweeps.backward(cuts, self.paths, rows)
+        values[:, :steps] += self.sweeps.backward(cuts, self.paths, rows, usual)
         if not np.isfinite(values).all():
             raise ValueError(f"The cost of {problem} overflows: the controls cannot hold the state")
         gains = values - self.paths.height[:, :columns]

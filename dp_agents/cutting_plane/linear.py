@@ -98,14 +98,14 @@ class LinearSweeps(Sweeps):
         spread(task, n, n * steps * self.operations(cuts))
         return paths
 
-    def backward(self, cuts: Cuts, paths: Paths, rows: Array) -> Array:
+    def backward(self, cuts: Cuts, paths: Paths, rows: Array, usual: float) -> Array:
         n, steps = paths.ahead.shape
         lower, pool, sets = np.empty((n, steps)), cuts.pool, _sets(cuts, 0, steps)
 
         def task(i: int, j: int) -> None:
             for p in range(i, j):
                 path = paths.states[p], paths.controls[p], rows[p], lower[p]
-                _backward(self.model, self.control, pool, sets, *path)
+                _backward(self.model, self.control, pool, sets, *path, usual)
 
         spread(task, n, n * steps * self.operations(cuts))
         return lower
@@ -242,6 +242,7 @@ def _backward(
     controls: Array,
     fresh: Array,
     lower: Array,
+    usual: float,
 ) -> None:
     d, planes = states.shape[1], pool.planes
     y, price, slope = np.empty(d), np.empty((1, d)), np.empty((1, d))
@@ -262,5 +263,5 @@ def _backward(
         for i in range(d):
             planes[fresh[t], i] += slope[0, i]
             size += abs(slope[0, i] * states[t, i]) + abs(price[0, i] * y[i])
-        lower[t] -= ROUNDING * size  # as in `cuts.rounding`
+        lower[t] -= ROUNDING * max(size - usual, 0.0)  # as in `cuts.rounding`
         planes[fresh[t], d] += lower[t] - dot(states[t], slope[0])

@@ -56,7 +56,7 @@ class MonotoneSweeps(Sweeps):
             paths.height[:, j + 1] = subsolution(cuts.pool, following, x)
         return paths
 
-    def backward(self, cuts: Cuts, paths: Paths, rows: Array) -> Array:
+    def backward(self, cuts: Cuts, paths: Paths, rows: Array, usual: float) -> Array:
         (n, steps), d = paths.ahead.shape, self.problem.dim
         lower, planes = np.empty((n, steps)), cuts.pool.planes
         for t in reversed(range(steps)):
@@ -64,7 +64,7 @@ class MonotoneSweeps(Sweeps):
             extra = rows[:, t + 1].copy() if t + 1 < rows.shape[1] else np.full(n, -1)
             (_, _, lower[:, t]), prices = self._solve(cuts, cuts.working_set(t + 1), t, x, extra)
             slope = np.einsum("nsi,nsij->nj", prices, self._jacobians(t, x))
-            lower[:, t] -= rounding(lower[:, t], slope, x)
+            lower[:, t] -= rounding(lower[:, t], slope, x, usual)
             planes[rows[:, t], :d] += slope
             planes[rows[:, t], d] += lower[:, t] - np.vecdot(slope, x)
         return lower

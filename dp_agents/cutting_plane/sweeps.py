@@ -65,9 +65,10 @@ class Sweeps(ABC):
         """Follow the greedy policy from `x` at time `first`; `noise` has shape (n, steps, k)."""
 
     @abstractmethod
-    def backward(self, cuts: Cuts, paths: Paths, rows: Array) -> Array:
+    def backward(self, cuts: Cuts, paths: Paths, rows: Array, usual: float) -> Array:
         """Turn the tangents of the state cost in `rows` into cuts, from the last step back.
 
         If `rows` has a column beyond the last step, that holds finished terminal cuts.
         Returns what each step added to its tangent at its own state, of shape (n, steps).
+        `usual` is for `cuts.rounding`.
         """

@@ -5,6 +5,7 @@ import pytest
 
 from dp_agents import CuttingPlaneAgent
 from dp_envs import Box, ConvexCost, LinearConvex, LinearStages, MonotoneConvex, OneNorm, Quadratic
+from dp_envs.registry import make_problem
 
 
 def plan(problem, **options):
@@ -89,3 +90,8 @@ def test_a_sloped_quadratic_of_one_coordinate_is_enough_to_discount(structure):
     # x² + x is least at −½, which is reached by way of 1 and 0.
     problem = structure(**LINE, state_cost=Quadratic(1, linear=1), discount=0.5)
     assert -plan(problem).bounds([2]).upper == pytest.approx(6 + 2 / 2 - 0.25 / 4, abs=1e-5)
+
+
+def test_rounding_is_not_paid_for_step_by_step_on_a_tame_path():
+    swarm = make_problem("dp/ParticleSwarm-v0", {"particles": 20, "dt": 1e-3})
+    assert plan(swarm, gap=5e-11, iterations=20).stats["stopped"] == "gap"
