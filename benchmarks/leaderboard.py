@@ -8,7 +8,7 @@ import sys
 from matplotlib.figure import Figure
 
 from evaluation import Comparison
-from evaluation.tables import seconds
+from evaluation.tables import rounded, seconds
 
 # Smaller regrets are drawn here, as a share of the optimum.
 FLOOR = 1e-8
@@ -32,7 +32,7 @@ def best(found, env, role):
 
 
 def percent(share):
-    return "0" if share < 1e-12 else f"{float(f'{100 * share:.2g}'):g}"
+    return "0" if share < 1e-12 else f"{rounded(100 * share, 2):g}"
 
 
 def verdict(found, env):

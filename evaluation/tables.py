@@ -45,13 +45,18 @@ def _cell(value: Any) -> str:
     return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def rounded(value: float, digits: int) -> float:
+    """Keep so many significant digits. Written afresh, 510 is then not 5.1e+02."""
+    return float(f"{value:.{digits}g}")
+
+
 def seconds(value: float | None) -> str:
     if value is None:
         return ""
     for unit, size in (("s", 1.0), ("ms", 1e-3)):
         if value >= size:
-            return f"{float(f'{value / size:.3g}'):g} {unit}"
-    return f"{float(f'{value * 1e6:.2g}'):g} µs"
+            return f"{rounded(value / size, 3):g} {unit}"
+    return f"{rounded(value * 1e6, 2):g} µs"
 
 
 def plus_minus(mean: float, margin: float) -> str:
@@ -61,5 +66,4 @@ def plus_minus(mean: float, margin: float) -> str:
         if mean and margin
         else 7
     )
-    # Rounded, and then written afresh, so that 510 is not 5.1e+02.
-    return f"{float(f'{mean:.{min(max(digits, 2), 8)}g}'):.8g} ± {float(f'{margin:.2g}'):g}"
+    return f"{rounded(mean, min(max(digits, 2), 8)):.8g} ± {rounded(margin, 2):g}"

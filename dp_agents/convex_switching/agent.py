@@ -210,9 +210,10 @@ class ConvexSwitchingAgent(Agent):
             upper = self._in_own_mode(functools.partial(self._solution.upper, t), x)
         below = _BELOW if self.stats["lower"] else ABSENT
         above = _ABOVE if self.stats["upper"] else ABSENT
-        if (crossed := lower > upper).any():
-            size = np.abs(self._solution.arrays()["tangents"][t]).max()
-            if (wrong := crossed & (lower - upper > 1e-7 * (np.abs(lower) + size))).any():
+        if (lower > upper).any():
+            assert isinstance(self._solution, Line)  # no other has an upper side
+            size = np.abs(self._solution.tangents[t]).max()
+            if (wrong := lower - upper > 1e-7 * (np.abs(lower) + size)).any():
                 raise ValueError(
                     f"The bounds cross at the state {x[wrong.argmax()]}, so a payoff is not convex "
                     "or its gradient or growth is wrong: run dp_envs.check_problem"

@@ -36,12 +36,12 @@ class Tangents(NamedTuple):
                 )
 
 
-def blur_of(usual: float, values: Array) -> float:
-    """Return the rounding of a function that is `usual` at the start, and takes these `values`.
+def blur_of(at_start: float, values: Array) -> float:
+    """Return the rounding of a function that is `at_start` at the start, and takes these `values`.
 
     Near its zero, √(1 + x²) − 1 is far smaller than the terms whose rounding it carries.
     """
-    return 1e-13 * max(abs(usual), min(1.0, 1e4 * np.abs(values).max()))
+    return 1e-13 * max(abs(at_start), min(1.0, 1e4 * np.abs(values).max()))
 
 
 def witnesses(problem: Convex, steps: int, rng: np.random.Generator) -> Array:
